@@ -1,0 +1,1 @@
+"""Maths and bits: planning, kernels, layers and the file format. Knows no server."""

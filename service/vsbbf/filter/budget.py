@@ -1,0 +1,51 @@
+"""The RAM budget, and what filters are charged against it."""
+
+from mmap import PAGESIZE
+
+from vsbbf.errors import OverBudgetError
+from vsbbf.units import format_size
+
+# The Python objects around the bits, with the longest name and the most blocks.
+FILTER_BOOKKEEPING_BYTES = 3072
+LAYER_BOOKKEEPING_BYTES = 3072
+
+
+def layer_charge(size_bytes: int) -> int:
+    """What a new layer of this size costs: whole pages, and its bookkeeping."""
+    return -(-size_bytes // PAGESIZE) * PAGESIZE + LAYER_BOOKKEEPING_BYTES
+
+
+def layer_bytes_within(charge_bytes: int) -> int:
+    """The largest layer that costs at most this much."""
+    return max(charge_bytes - LAYER_BOOKKEEPING_BYTES, 0) // PAGESIZE * PAGESIZE
+
+
+class Budget:
+    def __init__(self, total_bytes: int) -> None:
+        self.total_bytes = total_bytes
+        self.used_bytes = 0
+
+    @property
+    def free_bytes(self) -> int:
+        return max(self.total_bytes - self.used_bytes, 0)
+
+    def require(self, size_bytes: int) -> None:
+        if size_bytes > self.free_bytes:
+            raise self.refusal(size_bytes, "Drop or shrink a filter, or raise the budget")
+
+    def take(self, size_bytes: int) -> None:
+        self.require(size_bytes)
+        self.used_bytes += size_bytes
+
+    def give(self, size_bytes: int) -> None:
+        assert size_bytes <= self.used_bytes
+        self.used_bytes -= size_bytes
+
+    def refusal(self, needed_bytes: int, remedy: str) -> OverBudgetError:
+        return OverBudgetError(
+            f"this needs {format_size(needed_bytes)} with its bookkeeping, "
+            f"{format_size(needed_bytes - self.free_bytes)} more than the "
+            f"{format_size(self.free_bytes)} free of {format_size(self.total_bytes)}. {remedy}",
+            needed_bytes=needed_bytes,
+            free_bytes=self.free_bytes,
+        )

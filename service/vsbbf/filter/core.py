@@ -1,0 +1,198 @@
+"""A whole filter over digests: what `vsbbf.Filter` and the store both drive.
+
+Methods that return steps change the filter, and the caller runs only one of them at a time.
+Queries may come at any pause.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vsbbf.errors import FilterFullError
+from vsbbf.filter.budget import FILTER_BOOKKEEPING_BYTES, Budget
+from vsbbf.filter.buffers import DIGEST_BYTES, Bytes
+from vsbbf.filter.changes import Counted, Journal, Renewed
+from vsbbf.filter.clock import Clock
+from vsbbf.filter.generation import Generation
+from vsbbf.filter.layer import Layer
+from vsbbf.filter.plan import Growth, Plan
+from vsbbf.filter.steps import SLICE_KEYS, Steps, finish
+
+SLICE_DIGEST_BYTES = SLICE_KEYS * DIGEST_BYTES
+_NEGATE = bytes([1]) + bytes(255)
+
+
+@dataclass(slots=True)
+class Traffic:
+    inserted_keys: int = 0
+    queried_keys: int = 0
+    present_keys: int = 0
+
+
+class Core:
+    def __init__(self, plan: Plan, budget: Budget, clock: Clock) -> None:
+        """A filter that has no layers yet."""
+        budget.take(FILTER_BOOKKEEPING_BYTES)
+        self.plan = plan
+        self.budget = budget
+        self.clock = clock
+        self._growth = Growth(budget, plan.expansion)
+        # A shrink can move these two away from the plan.
+        self.error_rate = plan.error_rate
+        self.on_full = plan.on_full
+        self.traffic = Traffic()
+        self.journal: Journal | None = None
+        self.removals = 0
+        """Counts the changes that took live bits away, which an export cannot survive."""
+        now = self.present_number()
+        self.generations = [
+            Generation(slot, now - (now - slot) % plan.slots) for slot in range(plan.slots)
+        ]
+
+    @classmethod
+    def create(cls, plan: Plan, budget: Budget, clock: Clock) -> Steps[Core]:
+        """With its memory resident, so that no insert has to wait for it."""
+        core = cls.allocate(plan, budget, clock)
+        try:
+            for layer in core.layers:
+                yield from layer.clear()
+        except BaseException:
+            finish(core.release())
+            raise
+        return core
+
+    @classmethod
+    def allocate(cls, plan: Plan, budget: Budget, clock: Clock) -> Core:
+        core = cls(plan, budget, clock)
+        try:
+            for generation in core.generations:
+                generation.add_layer(plan.first_layer, budget)
+        except BaseException:
+            finish(core.release())
+            raise
+        return core
+
+    @property
+    def layers(self) -> list[Layer]:
+        return [layer for generation in self.generations for layer in generation.layers]
+
+    @property
+    def charged_bytes(self) -> int:
+        return FILTER_BOOKKEEPING_BYTES + sum(layer.charged_bytes for layer in self.layers)
+
+    @property
+    def over_capacity(self) -> bool:
+        if self.plan.window is None:
+            return self.generations[0].over_capacity
+        return any(generation.over_capacity for generation in self.live())
+
+    def present_number(self) -> int:
+        """The number of the generation that the clock points at."""
+        window = self.plan.window
+        return math.floor(self.clock() * window.generations / window.seconds) if window else 0
+
+    def live(self) -> list[Generation]:
+        """The generations that have not expired, newest first. The others wait to be reused."""
+        if self.plan.window is None:
+            return self.generations
+        oldest = self.present_number() - self.plan.window.generations
+        live = [generation for generation in self.generations if generation.number >= oldest]
+        return sorted(live, key=lambda generation: -generation.number)
+
+    def query(self, digests: Bytes) -> bytearray:
+        """Flag the keys of one slice that may be present."""
+        present = bytearray(len(digests) // DIGEST_BYTES)
+        traffic = self.traffic
+        for generation in self.live():
+            traffic.present_keys += generation.query(digests, present)
+        traffic.queried_keys += len(present)
+        return present
+
+    def insert(self, digests: Bytes) -> Steps[bytearray]:
+        """Insert a batch of any size, and flag the keys that were certainly new."""
+        if self.on_full == "reject":
+            yield from self._require_room(digests)
+        growth = self._growth if self.on_full == "grow" else None
+        added = bytearray()
+        for start in range(0, len(digests), SLICE_DIGEST_BYTES):
+            if start:
+                yield
+            part = memoryview(digests)[start : start + SLICE_DIGEST_BYTES]
+            present = bytearray(len(part) // DIGEST_BYTES)
+            current = (yield from self._current()) if self.plan.window else self.generations[0]
+            error_rate = self.error_rate / self.plan.slots
+            yield from current.insert(part, present, error_rate, growth, self.journal)
+            for older in self.live():
+                if older is not current and (moved := older.query(part, present)):
+                    older.count = max(older.count - moved, 0)
+                    if self.journal:
+                        self.journal(Counted(older.slot, older.count, older.over_capacity))
+            added += present.translate(_NEGATE)
+        self.traffic.inserted_keys += len(added)
+        return added
+
+    def insert_while_there_is_room(self, digests: Bytes) -> Steps[bytearray]:
+        """Like `insert`, but the batch and its flags end at the first key that is refused."""
+        added, rest, keys = bytearray(), memoryview(digests), len(digests) // DIGEST_BYTES
+        while rest and keys:
+            try:
+                added += yield from self.insert(rest[: keys * DIGEST_BYTES])
+                rest, keys = rest[keys * DIGEST_BYTES :], keys * 2
+            except FilterFullError:
+                keys //= 2
+                yield
+        return added
+
+    def clear(self) -> Steps[None]:
+        self.removals += 1
+        for generation in self.generations:
+            yield from generation.clear()
+
+    def release(self) -> Steps[None]:
+        """Give all the memory back. The filter cannot be used afterwards."""
+        self.removals += 1
+        self.budget.give(FILTER_BOOKKEEPING_BYTES)
+        for layer in self.layers:
+            yield from layer.release()
+
+    def renew(self, number: int) -> Steps[Generation]:
+        """The generation in this number's slot, emptied first if it is an expired one."""
+        generation = self.generations[number % self.plan.slots]
+        if generation.number < number:
+            if self.journal:
+                self.journal(Renewed(number))
+            yield from generation.clear()
+            generation.number = number
+        return generation
+
+    def _current(self) -> Steps[Generation]:
+        # After the clock steps back, keys keep going to the newest generation: late, never early.
+        newest = max(generation.number for generation in self.generations)
+        return self.renew(max(self.present_number(), newest))
+
+    def _require_room(self, digests: Bytes) -> Steps[None]:
+        generation = yield from self._current()
+        if generation.has_room_for(len(digests) // DIGEST_BYTES):
+            return
+        absent = []
+        for start in range(0, len(digests), SLICE_DIGEST_BYTES):
+            part = memoryview(digests)[start : start + SLICE_DIGEST_BYTES]
+            present = bytearray(len(part) // DIGEST_BYTES)
+            generation.query(part, present)
+            halves = np.frombuffer(part, np.uint64).reshape(-1, 2)
+            # One word tells digests apart well enough to count them.
+            words = halves[:, 0] * np.uint64(3) + halves[:, 1] * np.uint64(0x9E3779B97F4A7C15)
+            absent.append(words[~np.frombuffer(present, np.bool_)])
+            yield
+        ordered = np.sort(np.concatenate(absent))
+        new = int(np.count_nonzero(ordered[1:] != ordered[:-1])) + min(len(ordered), 1)
+        if not generation.has_room_for(new):
+            held = sum(layer.count for layer in generation.layers)
+            raise FilterFullError(
+                f"the filter holds {held:,} of its {generation.capacity:,} keys and has no room "
+                f"for the {new:,} new in this batch, so none was inserted. Use a larger filter, "
+                "or one whose on_full is grow or degrade"
+            )

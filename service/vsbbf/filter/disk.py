@@ -1,0 +1,72 @@
+"""Filter files on a local disk."""
+
+import mmap
+import os
+import secrets
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from vsbbf.errors import InvalidFileError
+from vsbbf.filter.budget import Budget
+from vsbbf.filter.buffers import Bytes
+from vsbbf.filter.clock import Clock
+from vsbbf.filter.core import Core
+from vsbbf.filter.file import Reading, read_filter
+from vsbbf.filter.steps import finish
+
+
+def write_file(path: Path, chunks: Iterable[bytes]) -> None:
+    path = Path(os.path.realpath(path))  # a link stays one
+    replace_file(path, chunks)
+    sync_path(path.parent)
+
+
+def replace_file(path: Path, chunks: Iterable[bytes]) -> None:
+    """At once, or not at all."""
+    partial = path.with_name(f".vsbbf-{secrets.token_hex(8)}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.writelines(chunks)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def sync_path(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def load_file(path: Path, budget: Budget, clock: Clock, mapped: bool) -> Core:
+    """Check the whole file where it lies. Then use it there, or copy it into memory."""
+    with path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if size else b"")
+        try:
+            core = feed(read_filter(size, budget, clock, view), file.read)
+            if mapped:
+                return core
+            finish(core.release())
+            file.seek(0)
+            return feed(read_filter(size, budget, clock), file.read)
+        except InvalidFileError as error:
+            raise InvalidFileError(f"{path}: {error}") from None
+
+
+def feed(reading: Reading, read: Callable[[int], Bytes]) -> Core:
+    try:
+        wanted = next(reading)
+        while True:
+            wanted = reading.send(read(wanted))
+    except StopIteration as stop:
+        core: Core = stop.value
+        return core
+    finally:
+        reading.close()

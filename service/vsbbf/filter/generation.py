@@ -1,0 +1,179 @@
+"""A chain of layers that share one error rate, and the choice of the layer that takes new keys.
+
+A filter is one generation, or with a window a ring of them.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import compress
+
+from vsbbf.errors import OverBudgetError
+from vsbbf.filter import maths
+from vsbbf.filter.budget import Budget
+from vsbbf.filter.buffers import DIGEST_BYTES, Bytes, Flags, unflagged
+from vsbbf.filter.changes import Counted, Grew, Inserted, Journal
+from vsbbf.filter.layer import Layer
+from vsbbf.filter.plan import Growth, LayerPlan, next_layer
+from vsbbf.filter.steps import Steps
+
+_SALT_STEP = 0x9E3779B97F4A7C15
+# An overfull chain reconsiders where keys go, and whether it can grow, this often per capacity.
+_OVERFLOW_PARTS = 256
+
+
+class Generation:
+    __slots__ = ("_active", "_room", "count", "layers", "number", "over_capacity", "salt", "slot")
+
+    def __init__(self, slot: int, number: int) -> None:
+        self.slot = slot
+        self.salt = slot * _SALT_STEP % 2**64
+        """Makes the generations of a window err independently, so that their rates add up."""
+        self.number = number
+        """Which span of a window's time it holds, counted from the Unix epoch."""
+        self.layers: list[Layer] = []
+        self.count = 0
+        """Keys whose last insert went here."""
+        self.over_capacity = False
+        self._active = 0
+        self._room = 0
+
+    @property
+    def capacity(self) -> int:
+        return sum(layer.plan.capacity for layer in self.layers)
+
+    def add_layer(self, plan: LayerPlan, memory: Budget | memoryview) -> Layer:
+        self.layers.append(Layer(plan, self.salt, memory))
+        return self.layers[-1]
+
+    def query(self, digests: Bytes, present: Flags) -> int:
+        found = 0
+        # The largest layer settles the most keys, which the others then pass over.
+        for layer in reversed(self.layers):
+            found += layer.query(digests, present)
+        return found
+
+    def insert(
+        self,
+        digests: Bytes,
+        present: Flags,
+        error_rate: float,
+        growth: Growth | None,
+        journal: Journal | None,
+    ) -> Steps[None]:
+        """Insert one slice and flag the keys that were here already.
+
+        With `growth`, layers are added from its budget to stay within `error_rate`.
+        """
+        while True:
+            if not self._room:
+                # Only a key that is certainly new may cause growth.
+                self.query(digests, present)
+                if 0 not in bytes(present):
+                    return
+                yield from self._make_room(error_rate, growth, journal)
+            active = self.layers[self._active]
+            for layer in self.layers:
+                if layer is not active:
+                    layer.query(digests, present)
+            done, added = active.insert(digests, present, self._room)
+            self._room -= added
+            self.count += added
+            if added and journal:
+                new = digests[: done * DIGEST_BYTES]
+                new = new if added == done else unflagged(new, present[:done])
+                journal(Inserted(self.slot, self._active, new))
+            if done == len(present):
+                return
+            digests = memoryview(digests)[done * DIGEST_BYTES :]
+            present = memoryview(present)[done:]
+            yield
+
+    def has_room_for(self, keys: int) -> bool:
+        """Whether this many new keys fit without growing or going over capacity."""
+        if self.over_capacity:
+            return keys == 0
+        return keys <= self._room or keys <= sum(map(_spare_keys, self.layers))
+
+    def clear(self) -> Steps[None]:
+        """Back to one empty layer."""
+        self.reconsider()
+        self.count = 0
+        while len(self.layers) > 1:
+            yield from self.layers.pop().release()
+        yield from self.layers[0].clear()
+        self.over_capacity = False
+
+    def reconsider(self) -> None:
+        """Forget which layer takes keys, after a change to the layers."""
+        self._room = 0
+
+    def _make_room(
+        self, error_rate: float, growth: Growth | None, journal: Journal | None
+    ) -> Steps[None]:
+        for index in reversed(range(len(self.layers))):
+            if room := _sure_room(self.layers[index], strict=growth is not None):
+                self._active, self._room = index, room
+                return
+        if growth is not None:
+            plan = next_layer([layer.plan for layer in self.layers], error_rate, growth)
+            with suppress(OverBudgetError):
+                if plan is not None:
+                    layer = self.add_layer(plan, growth.budget)
+                    if journal:
+                        journal(Grew(self.slot, plan))
+                    yield from layer.clear()
+                    self._active = len(self.layers) - 1
+                    self._room = max(_sure_room(layer, strict=True), 1)
+                    return
+        if journal and not self.over_capacity:
+            journal(Counted(self.slot, self.count, True))
+        self.over_capacity = True
+        if growth is None and len(self.layers) == 1:
+            self._active, self._room = 0, sys.maxsize
+            return
+        # The last layer may be tiny, and once saturated would report every key present.
+        self._room = room = self.capacity // _OVERFLOW_PARTS + 1
+        rates = [layer.error_rate(after_keys=room) for layer in self.layers]
+        self._active = rates.index(min(rates))
+
+
+def overfull(plan: LayerPlan, fills: Sequence[float]) -> bool:
+    """Whether these fills show more keys than the capacity, beyond doubt."""
+    return _spare_by_fill(plan, fills) < 0
+
+
+def _spare_by_fill(plan: LayerPlan, fills: Sequence[float]) -> int:
+    hashes = sum(compress(plan.shape.block_hashes, plan.shape.sizes))
+    margin = 5 * math.sqrt(plan.capacity / min(hashes, 1))  # more than chance accounts for
+    return int(plan.capacity + margin - maths.keys_behind(plan.shape, fills))
+
+
+def _spare_keys(layer: Layer) -> int:
+    """How many more keys a layer takes before it is over capacity.
+
+    `count` misses keys that collided, which at high error rates are many, so the fill has a say.
+    """
+    return max(min(layer.plan.capacity - layer.count, _spare_by_fill(layer.plan, layer.fills())), 0)
+
+
+def _sure_room(layer: Layer, strict: bool) -> int:
+    """How many new keys a layer takes before it needs another look.
+
+    If `strict`, it must stay within its allowance even if they set twice the expected bits, or a
+    new bit with every probe.
+    """
+    if layer.count >= layer.plan.capacity:
+        return 0
+    room = _spare_keys(layer)
+    if not strict:
+        return math.ceil(room * (1 - layer.plan.allowance) / 2)
+    while room and (
+        layer.error_rate(after_keys=2 * room) > layer.plan.allowance
+        or maths.error_rate_at_worst(layer.shape, layer.fills(), room) > layer.plan.allowance
+    ):
+        room //= 2
+    return room

@@ -1,0 +1,154 @@
+"""One VSBBF: a shape, its bits, and how many of them are set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vsbbf.filter import kernel, maths
+from vsbbf.filter.budget import Budget
+from vsbbf.filter.buffers import Bytes, Flags
+from vsbbf.filter.pages import Pages, charge_for, covering_pages
+from vsbbf.filter.plan import LayerPlan
+from vsbbf.filter.shape import MARK_BITS, MASKS, OFFSETS, ONES, Shape
+from vsbbf.filter.steps import SLICE_BYTES, Steps
+
+SLICE_WORDS = SLICE_BYTES // 8
+
+Words = NDArray[np.uint64]
+
+
+def count_ones(words: Words) -> int:
+    """The set bits in one slice."""
+    return int(np.bitwise_count(words).sum(dtype=np.uint32))
+
+
+class Layer:
+    __slots__ = ("_bits", "_pages", "_table", "count", "plan")
+
+    def __init__(self, plan: LayerPlan, salt: int, memory: Budget | memoryview) -> None:
+        """An empty layer within a budget, or a read-only one over bits not yet counted."""
+        self.plan = plan
+        self.count = 0
+        """Keys that changed a bit."""
+        self._table = plan.shape.table(salt)
+        self._pages: Pages | None = None
+        if isinstance(memory, Budget):
+            self._pages = Pages(plan.shape.size_bits // 8, memory)
+            memory = self._pages.view
+        self._bits = memory
+
+    @property
+    def shape(self) -> Shape:
+        return self.plan.shape
+
+    @property
+    def released(self) -> bool:
+        return not self._bits
+
+    @property
+    def charged_bytes(self) -> int:
+        return self._pages.charged_bytes if self._pages else 0
+
+    def query(self, digests: Bytes, present: Flags) -> int:
+        return kernel.query(self._table, self._bits, digests, present)
+
+    def insert(self, digests: Bytes, present: Flags, limit: int) -> tuple[int, int]:
+        done, added = kernel.insert(self._table, self._bits, digests, present, limit)
+        self.count += added
+        return done, added
+
+    def fills(self) -> list[float]:
+        """Each block's share of set bits, from counters that the kernel keeps."""
+        blocks = zip(self.shape.table_slots, self.shape.sizes, strict=True)
+        return [self._table[ONES + slot] / size if size else 1.0 for slot, size in blocks]
+
+    def error_rate(self, after_keys: int = 0) -> float:
+        return maths.error_rate_after(self.shape, self.fills(), after_keys)
+
+    def estimated_count(self) -> float:
+        return maths.keys_behind(self.shape, self.fills())
+
+    def words(self, block: int) -> Words:
+        """A view of one block's bits."""
+        start, stop = self._byte_range(block, self.shape.sizes[block])
+        return np.frombuffer(self._bits[start:stop], np.uint64)
+
+    def slices(self) -> Iterator[tuple[int, int, int]]:
+        """The block, first word and end word of every slice of the bits, in order."""
+        for block, size in enumerate(self.shape.sizes):
+            for start in range(0, size // 64, SLICE_WORDS):
+                yield block, start, min(start + SLICE_WORDS, size // 64)
+
+    def absorb(self, block: int, start: int, words: Words) -> None:
+        """OR one slice into a block."""
+        target = self.words(block)[start : start + len(words)]
+        self.tally(block, words & ~target)
+        target |= words
+
+    def tally(self, block: int, words: Words) -> None:
+        """Count bits that reached a block without the kernel."""
+        self._table[ONES + self.shape.table_slots[block]] += count_ones(words)
+
+    def clear(self) -> Steps[None]:
+        assert self._pages
+        yield from self._pages.zero()
+        self.count = 0
+        for slot in self.shape.table_slots:
+            self._table[ONES + slot] = 0
+
+    def charge_after(self, sizes: Sequence[int]) -> int:
+        """What the layer would cost with blocks of these sizes."""
+        return charge_for(covering_pages(self._byte_ranges(sizes))) if self._pages else 0
+
+    def shrink(self, plan: LayerPlan) -> Steps[None]:
+        """Fold and drop blocks where they lie, down to the plan's sizes.
+
+        Folding only adds bits to the part that stays, so queries are right throughout. The rest is
+        given up only once the table no longer points into it.
+        """
+        assert self._pages
+        ones = [0] * len(plan.shape.sizes)
+        for block, size in enumerate(plan.shape.sizes):
+            if size:
+                ones[block] = yield from _fold(self.words(block), size // 64)
+        for slot, size, count in zip(self.shape.table_slots, plan.shape.sizes, ones, strict=True):
+            self._table[MASKS + slot] = max(size - 1, 0)
+            self._table[ONES + slot] = count
+        # A skipped mark still touches the byte at its offset: keep that off the freed pages.
+        first_kept = self._byte_ranges(plan.shape.sizes)[0][0] * 8
+        for slot in range(MARK_BITS):
+            if not self._table[MASKS + slot]:
+                self._table[OFFSETS + slot] = first_kept
+        self.plan = plan
+        yield from self._pages.keep_only(self._byte_ranges(plan.shape.sizes))
+
+    def release(self) -> Steps[None]:
+        """Give the memory back. A later probe fails, where zeroed bits would say "absent"."""
+        self._bits = memoryview(b"")
+        if self._pages:
+            pages, self._pages = self._pages, None
+            yield from pages.keep_only([])
+
+    def _byte_range(self, block: int, size_bits: int) -> tuple[int, int]:
+        start = self._table[OFFSETS + self.shape.table_slots[block]] // 8
+        return start, start + size_bits // 8
+
+    def _byte_ranges(self, sizes: Sequence[int]) -> list[tuple[int, int]]:
+        return [self._byte_range(block, size) for block, size in enumerate(sizes) if size]
+
+
+def _fold(words: Words, kept_words: int) -> Steps[int]:
+    """OR the upper half into the lower until `kept_words` are left, and count their ones."""
+    while len(words) > kept_words:
+        words, upper = np.split(words, 2)
+        for at in range(0, len(words), SLICE_WORDS):
+            words[at : at + SLICE_WORDS] |= upper[at : at + SLICE_WORDS]
+            yield
+    ones = 0
+    for at in range(0, len(words), SLICE_WORDS):
+        ones += count_ones(words[at : at + SLICE_WORDS])
+        yield
+    return ones

@@ -1,0 +1,36 @@
+"""How much memory this process may use."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+
+def memory_limit_bytes(root: Path = Path("/")) -> int:
+    """The tightest cgroup limit above this process, else the machine's RAM."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for path in _limit_files(root):
+        if (text := _read(path).strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def _limit_files(root: Path) -> Iterator[Path]:
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:
+            mount, name = "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            mount, name = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        # Ancestors limit us too, and a container may see its own group mounted as the top.
+        own = PurePosixPath(group.lstrip("/"))
+        for level in (own, *own.parents):
+            yield root / mount / level / name
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""

@@ -1,0 +1,19 @@
+"""The C kernel. Everything else about the package is in pyproject.toml."""
+
+from glob import glob
+
+from setuptools import Extension, setup
+
+KERNEL = "service/vsbbf/filter"
+
+setup(
+    ext_modules=[
+        Extension(
+            "vsbbf.filter._native",
+            sources=[f"{KERNEL}/_native.c"],
+            depends=sorted(glob(f"{KERNEL}/*.h")),
+            extra_compile_args=["-O3"],
+            optional=True,  # without a compiler, the numpy twin takes over
+        )
+    ]
+)
