@@ -1,0 +1,1 @@
+"""Named filters inside the budget. Knows no protocol."""

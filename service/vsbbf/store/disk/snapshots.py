@@ -1,0 +1,92 @@
+"""A filter's snapshot: its filter file, written and read a slice at a time."""
+
+import mmap
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from vsbbf.errors import InvalidFileError
+from vsbbf.filter.budget import Budget
+from vsbbf.filter.clock import Clock
+from vsbbf.filter.core import Core
+from vsbbf.filter.file import Export, read_filter
+from vsbbf.filter.header import PREAMBLE, Header, decode_header, header_size
+from vsbbf.filter.steps import Steps, finish
+from vsbbf.store.disk.blocking import in_thread
+from vsbbf.store.disk.directory import CACHE_BYTES, uncache
+from vsbbf.store.turns import take_turns
+
+
+async def write_snapshot(path: Path, export: Export) -> int:
+    """Returns the checksum of the file's checksums. The directory is still to be synced."""
+    chunks, checksum, mode = iter(export), 0, "wb"
+    try:
+        while part := await take_turns(_take(chunks)):
+            await in_thread(_write, path, mode, part)
+            checksum, mode = zlib.crc32(part[-1]), "ab"
+    except BaseException:
+        with suppress(OSError):
+            await in_thread(path.unlink)
+        raise
+    return checksum
+
+
+def _take(chunks: Iterator[bytes]) -> Steps[list[bytes]]:
+    part, size = [], 0
+    while size < CACHE_BYTES and (chunk := next(chunks, None)):
+        part.append(chunk)
+        size += len(chunk)
+        yield
+    return part
+
+
+def _write(path: Path, mode: str, part: list[bytes]) -> None:
+    # Syncing as we go also keeps the log's own syncs from queueing behind gigabytes.
+    with path.open(mode) as file:
+        file.writelines(part)
+        file.flush()
+        os.fsync(file.fileno())
+        uncache(file.fileno())
+
+
+def read_header(path: Path) -> Header:
+    with path.open("rb") as file:
+        if len(preamble := file.read(PREAMBLE.size)) < PREAMBLE.size:
+            raise InvalidFileError("the file is truncated in its header")
+        return decode_header(preamble + file.read(header_size(preamble) - PREAMBLE.size))
+
+
+def read_snapshot(path: Path, checksum: int, budget: Budget, clock: Clock) -> Steps[Core]:
+    with path.open("rb") as file:
+        return (yield from _read(file, checksum, budget, clock, None))
+
+
+def check_snapshot(path: Path, checksum: int) -> None:
+    """Read all of it, into no memory."""
+    with path.open("rb") as file:
+        untouched = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        finish(_read(file, checksum, Budget(1 << 20), lambda: 0, untouched))
+
+
+def _read(
+    file: BinaryIO, checksum: int, budget: Budget, clock: Clock, mapped: memoryview | None
+) -> Steps[Core]:
+    size, last, uncached = os.fstat(file.fileno()).st_size, b"", 0
+    with closing(read_filter(size, budget, clock, mapped)) as reading:
+        try:
+            wanted = next(reading)
+            while True:
+                data = file.read(wanted)
+                if not data or file.tell() - uncached >= CACHE_BYTES:
+                    uncache(file.fileno())
+                    uncached = file.tell()
+                if not data and file.tell() == size and zlib.crc32(last) != checksum:
+                    raise InvalidFileError("it is not the file that was written under this name")
+                wanted, last = reading.send(data), data
+                yield
+        except StopIteration as stop:
+            core: Core = stop.value
+            return core

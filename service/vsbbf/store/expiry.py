@@ -1,0 +1,78 @@
+"""Dropping filters when their time is up: soon after, and never before."""
+
+import asyncio
+import heapq
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from vsbbf.errors import StorageError
+from vsbbf.filter.clock import Clock
+from vsbbf.store.keeper import Entry
+
+_LONGEST_SLEEP_SECONDS = 1.0
+_AT_ONCE = 256
+
+
+class Expiry:
+    def __init__(self, clock: Clock, drop_if_due: Callable[[str], Awaitable[None]]) -> None:
+        self._clock = clock
+        self._drop_if_due = drop_if_due
+        self._entries: dict[int, Entry] = {}
+        self._deadlines: list[tuple[float, int]] = []
+        """A heap. Some have since been moved or removed."""
+        self._changed = asyncio.Event()
+        self._closed = False
+
+    async def start(self) -> None:
+        await self._sweep()
+        self._task = asyncio.create_task(self._run())
+
+    async def close(self) -> None:
+        self._closed = True
+        self._changed.set()
+        await self._task
+
+    def is_due(self, entry: Entry) -> bool:
+        return entry.traits.expires_at is not None and entry.traits.expires_at <= self._clock()
+
+    def watch(self, entry: Entry) -> None:
+        """After its lifetime may have changed."""
+        if entry.traits.expires_at is None:
+            self.forget(entry)
+            return
+        self._entries[id(entry)] = entry
+        heapq.heappush(self._deadlines, (entry.traits.expires_at, id(entry)))
+        if len(self._deadlines) > 2 * len(self._entries) + _AT_ONCE:
+            current = self._entries.items()
+            self._deadlines = sorted((each.traits.expires_at or 0, key) for key, each in current)
+        self._changed.set()
+
+    def forget(self, entry: Entry) -> None:
+        self._entries.pop(id(entry), None)
+
+    async def _run(self) -> None:
+        while not self._closed:
+            seconds = self._deadlines[0][0] - self._clock() if self._deadlines else None
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds and min(seconds, _LONGEST_SLEEP_SECONDS)):
+                    await self._changed.wait()
+            self._changed.clear()
+            await self._sweep()
+
+    async def _sweep(self) -> None:
+        while due := self._take_due():
+            await asyncio.gather(*map(self._drop, due))
+
+    def _take_due(self) -> set[Entry]:
+        due: set[Entry] = set()
+        while self._deadlines and self._deadlines[0][0] <= self._clock() and len(due) < _AT_ONCE:
+            entry = self._entries.get(heapq.heappop(self._deadlines)[1])
+            if entry and self.is_due(entry):
+                due.add(entry)
+        return due
+
+    async def _drop(self, entry: Entry) -> None:
+        with suppress(StorageError):
+            await self._drop_if_due(entry.name)
+        if id(entry) in self._entries:  # the disk refused, or it was renamed meanwhile
+            heapq.heappush(self._deadlines, (self._clock() + _LONGEST_SLEEP_SECONDS, id(entry)))

@@ -1,0 +1,91 @@
+"""Which filter has which name."""
+
+from bisect import bisect_left, insort
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+
+from vsbbf.errors import (
+    FilterDamagedError,
+    NotReadyError,
+    quote,
+)
+from vsbbf.filter.core import Core
+from vsbbf.store.keeper import Entry
+from vsbbf.store.names import names_from, not_found, too_many
+
+
+class NameIndex:
+    def __init__(self, max_filters: int) -> None:
+        self.damaged: set[Entry] = set()
+        self._max_filters = max_filters
+        self._entries: dict[str, Entry] = {}
+        self._sorted_names: list[str] = []
+        self._reserved = 0
+        self._ready = False
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def fill(self, entries: Iterable[Entry]) -> None:
+        """Until this is called, no name is known to be free."""
+        self._entries = {entry.name: entry for entry in entries}
+        self._sorted_names = sorted(self._entries)
+        self.damaged = {entry for entry in self._entries.values() if entry.damage}
+        self._ready = True
+
+    def require_ready(self) -> None:
+        if not self._ready:
+            raise NotReadyError("the server is loading its filters: try again once /readyz is 200")
+
+    def find(self, name: str) -> Entry | None:
+        self.require_ready()
+        return self._entries.get(name)
+
+    def entry(self, name: str) -> Entry:
+        if entry := self._entries.get(name):
+            return entry
+        self.require_ready()
+        raise not_found(name)
+
+    def core(self, name: str) -> Core:
+        entry = self._entries.get(name) or self.entry(name)
+        if entry.core is None:
+            if entry.mirror:
+                return entry.mirror.core
+            raise FilterDamagedError(
+                f"the stored data of {quote(name)} is damaged (the server's log says where): "
+                "import it from a backup, swap a rebuilt filter in, or drop it"
+            )
+        return entry.core
+
+    def names(self, prefix: str, after: str | None, limit: int) -> list[str]:
+        self.require_ready()
+        return names_from(self._sorted_names, prefix, after, limit)
+
+    def require_room(self, name: str) -> None:
+        if not self.find(name) and len(self._entries) + self._reserved >= self._max_filters:
+            raise too_many(self._max_filters)
+
+    @contextmanager
+    def room_for(self, name: str) -> Iterator[None]:
+        """Count a filter against the limit while it waits for its name."""
+        self.require_room(name)
+        self._reserved += 1
+        try:
+            yield
+        finally:
+            self._reserved -= 1
+
+    def assign(self, entries: Mapping[str, Entry | None]) -> list[Entry]:
+        """Give each name its filter, or none, at once. Returns the filters left without a name."""
+        before = [self._entries.get(name) for name in entries]
+        for (name, entry), old in zip(entries.items(), before, strict=True):
+            if entry:
+                if not old:
+                    insort(self._sorted_names, name)
+                entry.name, self._entries[name] = name, entry
+            elif old:
+                del self._entries[name], self._sorted_names[bisect_left(self._sorted_names, name)]
+        nameless = [old for old in before if old and self._entries.get(old.name) is not old]
+        self.damaged.difference_update(nameless)
+        return nameless

@@ -1,0 +1,55 @@
+"""A filter that is kept in step with something else, as the store sees it."""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol, TypeAlias
+
+from vsbbf.filter.budget import Budget
+from vsbbf.filter.clock import Clock
+from vsbbf.filter.core import Core
+
+Doubt: TypeAlias = Literal[
+    "connecting", "scanning", "silent", "refused", "replica_cut_off", "incomplete"
+]
+"""Why every key is reported as maybe present."""
+
+
+@dataclass(frozen=True, slots=True)
+class FollowStats:
+    """How a followed filter stands to its source. `progress` is of the scan under way, to 1.
+
+    `prefix` is percent-encoded.
+    """
+
+    source: str
+    prefix: str
+    state: Literal["syncing", "live"]
+    reason: Doubt | None
+    detail: str | None
+    progress: float
+    scanned_keys: int
+    lag_seconds: float | None
+    rebuilding: bool
+    scans: int
+
+
+class Mirror(Protocol):
+    name: str
+    prefix: str
+    """Of all the keys that it knows of, percent-encoded."""
+
+    @property
+    def core(self) -> Core:
+        """A rebuild replaces it. It is never written to disk."""
+
+    async def start(self, budget: Budget, clock: Clock) -> None: ...
+
+    async def close(self) -> None: ...
+
+    def doubt(self) -> Doubt | None: ...
+
+    async def fence(self) -> Doubt | None:
+        """Catch up with all that the source has acknowledged so far, or say why not."""
+
+    def rebuild(self) -> None: ...
+
+    def stats(self) -> FollowStats: ...

@@ -1,0 +1,132 @@
+"""What the store answers with, beside a filter's stats."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from vsbbf.filter.plan import Plan
+from vsbbf.filter.spec import OnFull, Window
+from vsbbf.filter.stats import Stats
+from vsbbf.store.keeper import StorageStats
+from vsbbf.store.mirror import Doubt, FollowStats
+
+
+class Inserted(NamedTuple):
+    added: bytearray
+    over_capacity: bool
+
+
+class Wishes(NamedTuple):
+    """What a query asks beside its keys."""
+
+    fresh: bool | None = None
+    """Whether to catch up with the keys' source first. By default, only a cluster does."""
+    if_complete: bool = False
+
+
+PLAINLY = Wishes()
+
+
+class Answer(NamedTuple):
+    present: bytearray
+    doubt: Doubt | None = None
+    prefix: str = ""
+    """If it was asked `if_complete`, and is so only for the keys that start with this."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FilterStats(Stats):
+    """A filter's size, load and traffic."""
+
+    ttl_seconds: float | None = None
+    follow: FollowStats | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class FilterPage:
+    """Filters in the order of their names. Pass `next` as `after` for the following page."""
+
+    filters: list[FilterStats]
+    next: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class NodeStats:
+    """A node answers for its `ready_shards`, which trail their logs by `lag_seconds` at most."""
+
+    id: str
+    shards: list[int]
+    ready_shards: list[int]
+    lag_seconds: float | None
+    budget_bytes: int
+    used_bytes: int
+
+
+@dataclass(frozen=True, slots=True)
+class ClusterStats:
+    """The cluster as `node` sees it. `replicas` counts the nodes that answer for each shard."""
+
+    node: str
+    shard_count: int
+    replicas: list[int]
+    nodes: list[NodeStats]
+
+
+@dataclass(frozen=True, slots=True)
+class ServerStats:
+    """The budget, and what runs this server."""
+
+    budget_bytes: int
+    used_bytes: int
+    free_bytes: int
+    filters: int
+    kernel: Literal["c", "numpy"]
+    version: str
+    uptime_seconds: float
+    damaged_filters: list[str]
+    followed_filters: list[str]
+    storage: StorageStats | None
+    cluster: ClusterStats | None
+
+
+@dataclass(frozen=True, slots=True)
+class PlannedBlock:
+    """A power-of-two block. `hashes` is its mean number of probes for a key."""
+
+    bits: int
+    hashes: float
+
+
+@dataclass(frozen=True, slots=True)
+class Preview:
+    """What a spec would build. With a window, each generation has these `blocks`."""
+
+    bits: int
+    memory_bytes: int
+    charged_bytes: int
+    fits: bool
+    capacity: int
+    error_rate: float
+    expected_error_rate: float
+    bits_per_key: float
+    hashes: float
+    on_full: OnFull
+    window: Window | None
+    blocks: list[PlannedBlock]
+
+
+def preview(plan: Plan, free_bytes: int) -> Preview:
+    shape = plan.first_layer.shape
+    return Preview(
+        bits=plan.memory_bytes * 8,
+        memory_bytes=plan.memory_bytes,
+        charged_bytes=plan.charged_bytes,
+        fits=plan.charged_bytes <= free_bytes,
+        capacity=plan.capacity,
+        error_rate=plan.error_rate,
+        expected_error_rate=plan.expected_error_rate,
+        bits_per_key=plan.memory_bytes * 8 / plan.capacity,
+        hashes=plan.hashes,
+        on_full=plan.on_full,
+        window=plan.window,
+        blocks=list(map(PlannedBlock, shape.sizes, shape.block_hashes)),
+    )

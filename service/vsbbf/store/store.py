@@ -1,0 +1,316 @@
+"""The operations on named filters. Protocols only translate to these.
+
+All of it runs on one event loop. A change holds the locks of the names it touches; a query takes
+no lock. Inserts and merges only add bits, and are made first and recorded after. Every other change
+is recorded first, so that one which the disk refuses has not happened.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager
+
+from vsbbf.errors import (
+    Error,
+    FilterExistsError,
+    FilterFollowedError,
+    InvalidRequestError,
+    NotReadyError,
+    quote,
+)
+from vsbbf.filter.budget import Budget
+from vsbbf.filter.buffers import Bytes
+from vsbbf.filter.changes import Change, Cleared
+from vsbbf.filter.clock import Clock, steady_time
+from vsbbf.filter.core import Core
+from vsbbf.filter.file import Export
+from vsbbf.filter.merge import merge
+from vsbbf.filter.plan import Plan, check_fits, make_plan, require_same_plan
+from vsbbf.filter.replay import apply
+from vsbbf.filter.shrink import plan_shrink
+from vsbbf.filter.spec import Spec, parse_spec
+from vsbbf.filter.stats import check_markable, new_epoch
+from vsbbf.limits import Limits
+from vsbbf.store.expiry import Expiry
+from vsbbf.store.index import NameIndex
+from vsbbf.store.keeper import Entry, Keeper, Traits
+from vsbbf.store.mirror import Mirror
+from vsbbf.store.names import NameLocks, check_name
+from vsbbf.store.reading import Reading
+from vsbbf.store.results import FilterStats, Inserted
+from vsbbf.store.turns import receive_filter, take_turns
+
+_log = logging.getLogger("vsbbf")
+
+
+class Store(Reading):
+    """Refuses everything as not ready until `open` has finished."""
+
+    def __init__(
+        self,
+        budget_bytes: int,
+        keeper: Keeper | None = None,
+        max_filters: int = Limits().max_filters,
+        mirrors: Sequence[Mirror] = (),
+        clock: Clock = steady_time,
+    ) -> None:
+        index = NameIndex(max_filters)
+        super().__init__(Budget(budget_bytes), keeper or Keeper(), index, clock, mirrors)
+        self._locks = NameLocks()
+        self._expiry = Expiry(clock, self._expire)
+
+    async def open(self) -> None:
+        entries = await self._keeper.open(self._budget, self._clock, self._locks)
+        if taken := {each.name for each in entries} & {each.name for each in self._mirrors}:
+            raise Error(
+                f"{quote(taken.pop())} cannot be followed, since a stored filter has that name: "
+                "choose another, or start without --follow and drop it"
+            )
+        await asyncio.gather(*(each.start(self._budget, self._clock) for each in self._mirrors))
+        self._index.fill([*entries, *(Entry(m.name, None, mirror=m) for m in self._mirrors)])
+        for entry in entries:
+            self._expiry.watch(entry)
+        await self._expiry.start()
+
+    async def close(self) -> None:
+        await asyncio.gather(*(mirror.close() for mirror in self._mirrors))
+        await self._expiry.close()
+        await self._keeper.close()
+
+    async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]:
+        """The filter's stats, and whether this call made it."""
+        spec = parse_spec(self._budget.total_bytes, **wanted)
+        plan = make_plan(spec)
+        await self._keeper.wait_for_room()
+        async with self._hold(check_name(name)):
+            if self._index.find(name):
+                require_same_plan(name, self._index.core(name).plan, plan)
+                return self._describe(name), False
+            await self._create(name, spec, plan)
+            return self._describe(name), True
+
+    async def insert(self, name: str, digests: Bytes) -> Inserted:
+        result = await self.insert_uncommitted(name, digests)
+        # Even if nothing changed: the bits that it found may still be on their way to the disk.
+        await self._keeper.commit()
+        return result
+
+    async def insert_uncommitted(
+        self,
+        name: str,
+        digests: Bytes,
+        if_missing: Mapping[str, object] | None = None,
+        until_full: bool = False,
+    ) -> Inserted:
+        """Not to be acknowledged before `commit`. `if_missing` is a spec to create the filter by.
+
+        With `until_full`, a filter that rejects takes the keys up to the first that does not fit.
+        """
+        await self._keeper.wait_for_room()
+        await self._locks.acquire(name)
+        try:
+            if (entry := self._index.find(name)) and (entry.traits.expires_at or entry.mirror):
+                self._refuse_if_followed(name)
+                await self._drop_if_due(name)
+            if if_missing and not self._index.find(name):
+                spec = parse_spec(self._budget.total_bytes, **if_missing)
+                await self._create(check_name(name), spec, make_plan(spec))
+            core = self._index.core(name)
+            await self._keeper.admit(self._index.entry(name))
+            was_over = core.over_capacity
+            steps = core.insert_while_there_is_room(digests) if until_full else core.insert(digests)
+            result = Inserted(await take_turns(steps), core.over_capacity)
+        finally:
+            self._locks.release(name)
+        if result.over_capacity and not was_over:
+            reason = " and cannot grow" if core.on_full == "grow" else ""
+            _log.warning("filter %r is over capacity%s: its error rate is rising", name, reason)
+        return result
+
+    async def commit(self) -> None:
+        await self._keeper.commit()
+
+    async def set_ttl(
+        self,
+        name: str,
+        seconds: float | None,
+        only_if: Callable[[float | None], bool] = lambda _: True,
+    ) -> bool:
+        """None keeps the filter for good, and 0 drops it. `only_if` is given the present value."""
+        async with self._hold(name):
+            entry = self._index.entry(name)
+            if not only_if(self._ttl(entry)):
+                return False
+            if seconds is not None and seconds <= 0:
+                await self._rename({name: None})
+            else:
+                expires_at = seconds and self._clock() + seconds
+                await self._set_traits(entry, entry.traits._replace(expires_at=expires_at))
+            return True
+
+    async def mark_complete(self, name: str, epoch: str) -> FilterStats:
+        async with self._hold(name):
+            entry = self._index.entry(name)
+            check_markable(self._index.core(name).plan.window, epoch, entry.epoch)
+            await self._set_traits(entry, entry.traits._replace(complete=True))
+            return self._describe(name)
+
+    async def rebuild(self, name: str) -> FilterStats:
+        """Only begins it."""
+        if (mirror := self._index.entry(name).mirror) is None:
+            raise InvalidRequestError(
+                f"{quote(name)} follows no store that it could be rebuilt from"
+            )
+        mirror.rebuild()
+        return self._describe(name)
+
+    async def drop(self, name: str) -> None:
+        async with self._hold(name):
+            self._index.entry(name)
+            await self._rename({name: None})
+
+    async def rename(self, name: str, to: str) -> None:
+        """A filter that has the new name is dropped."""
+        async with self._hold(name, to):
+            entry = self._index.entry(name)
+            await self._rename({name: None, check_name(to): entry})
+
+    async def clear(self, name: str) -> FilterStats:
+        async with self._hold(name):
+            await self._unmark(self._index.entry(name))
+            return await self._change(name, Cleared())
+
+    async def shrink(
+        self, name: str, memory: object = None, error_rate: object = None, dry_run: bool = False
+    ) -> FilterStats:
+        async with self._hold(name):
+            core = self._index.core(name)
+            change, predicted = await take_turns(plan_shrink(core, name, memory, error_rate))
+            if change is None or dry_run:
+                return self._describe(name, predicted)
+            return await self._change(name, change)
+
+    async def merge(self, name: str, sources: Sequence[str]) -> FilterStats:
+        if followed := {*sources} & {mirror.name for mirror in self._mirrors} - {name}:
+            raise FilterFollowedError(
+                f"{quote(followed.pop())} follows a store, and may be rebuilt at any time: "
+                "merge an import of its export"
+            )
+        async with self._hold(name, *sources):
+            entry, core = self._index.entry(name), self._index.core(name)
+            labelled = [(quote(each), self._index.core(each)) for each in dict.fromkeys(sources)]
+            await self._keeper.admit(entry)
+            entry.unsaved = True
+            try:
+                await take_turns(merge(core, labelled))
+            except Error:  # refused before any change
+                entry.unsaved = False
+                raise
+            await self._keeper.record_content(entry)
+            return self._describe(name)
+
+    async def swap(self, name: str, other: str) -> FilterStats:
+        async with self._hold(name, other):
+            ours, _ = self._index.entry(name), self._index.core(other)
+            await self._rename({name: self._index.entry(other), other: ours})
+            return self._describe(name)
+
+    async def export(self, name: str) -> Export:
+        async with self._locks.hold(name):
+            if (mirror := self._index.entry(name).mirror) and (doubt := await mirror.fence()):
+                raise NotReadyError(f"{quote(name)} is not in step with its store ({doubt})")
+            return Export(self._index.core(name))
+
+    async def import_(
+        self,
+        name: str,
+        read: Callable[[int], Awaitable[Bytes]],
+        size_bytes: int | None,
+        replace: bool = True,
+    ) -> tuple[FilterStats, bool]:
+        """Create or replace a filter from its file. The old one serves until that is all in."""
+        self._index.require_room(check_name(name))
+        self._refuse_if_followed(name)
+        core = await receive_filter(read, size_bytes, self._budget, self._clock)
+        entry = Entry(name, core)
+        async with self._releasing_unless_named(entry), self._hold(name):
+            created = self._index.find(name) is None
+            if not (created or replace):
+                raise FilterExistsError(f"{quote(name)} exists: drop it first")
+            with self._index.room_for(name):
+                await self._keeper.record_content(entry)
+            await self._assign({name: entry})
+            return self._describe(name), created
+
+    @asynccontextmanager
+    async def _hold(self, *names: str) -> AsyncIterator[None]:
+        """No change goes to a followed filter, or to one whose time is up."""
+        async with self._locks.hold(*names):
+            for name in names:
+                self._refuse_if_followed(name)
+                await self._drop_if_due(name)
+            yield
+
+    async def _expire(self, name: str) -> None:
+        async with self._locks.hold(name):
+            await self._drop_if_due(name)
+
+    async def _drop_if_due(self, name: str) -> None:
+        if (entry := self._index.find(name)) and self._expiry.is_due(entry):
+            await self._rename({name: None})
+
+    async def _create(self, name: str, spec: Spec, plan: Plan) -> None:
+        check_fits(spec, plan, self._budget)
+        with self._index.room_for(name):
+            entry = Entry(name, await take_turns(Core.create(plan, self._budget, self._clock)))
+            async with self._releasing_unless_named(entry):
+                await self._keeper.record_created(entry)
+                await self._assign({name: entry})
+
+    @asynccontextmanager
+    async def _releasing_unless_named(self, entry: Entry) -> AsyncIterator[None]:
+        try:
+            yield
+        except BaseException:
+            if entry.core and self._index.find(entry.name) is not entry:
+                await take_turns(entry.core.release())
+            raise
+
+    async def _rename(self, entries: Mapping[str, Entry | None]) -> None:
+        for entry in filter(None, entries.values()):
+            await self._unmark(entry)
+        await self._keeper.record_names(entries)
+        await self._assign(entries)
+
+    async def _assign(self, entries: Mapping[str, Entry | None]) -> None:
+        for nameless in self._index.assign(entries):
+            self._expiry.forget(nameless)
+            if nameless.core:
+                await take_turns(nameless.core.release())
+
+    async def _change(self, name: str, change: Change) -> FilterStats:
+        core = self._index.core(name)
+        await self._keeper.record_change(self._index.entry(name), change)
+        try:
+            await take_turns(apply(core, change))
+        except BaseException:
+            self._keeper.abandon()
+            raise
+        return self._describe(name)
+
+    async def _set_traits(self, entry: Entry, traits: Traits) -> None:
+        if traits != entry.traits:
+            await self._keeper.record_traits(entry, traits)
+            entry.traits = traits
+            self._expiry.watch(entry)
+
+    async def _unmark(self, entry: Entry) -> None:
+        """Before its name stops standing for the keys that went in under it."""
+        await self._set_traits(entry, entry.traits._replace(complete=False))
+        entry.epoch = new_epoch()
+
+    def _refuse_if_followed(self, name: str) -> None:
+        if (entry := self._index.find(name)) and entry.mirror:
+            raise FilterFollowedError(
+                f"{quote(name)} follows a store, and only that changes it: write to the store"
+            )
