@@ -1,0 +1,1 @@
+"""What the protocols share: tokens, the bounds on load, and traffic counters."""

@@ -1,0 +1,16 @@
+"""Everything that a protocol serves with."""
+
+from dataclasses import dataclass, field
+
+from vsbbf.edge.load import Load
+from vsbbf.edge.tokens import Tokens
+from vsbbf.edge.traffic import Traffic
+from vsbbf.store.backend import Backend
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    store: Backend
+    load: Load
+    tokens: Tokens
+    traffic: Traffic = field(default_factory=Traffic)

@@ -1,0 +1,89 @@
+"""Bounds on what all connections together take: their number, their memory and their time."""
+
+import asyncio
+import time
+from typing import Protocol
+
+from vsbbf.errors import OverloadedError
+from vsbbf.limits import Limits
+from vsbbf.units import format_size
+
+SMALL_REQUEST_BYTES = 64 << 10
+"""Never refused for the load, so that large requests cannot shut everyone out."""
+
+
+class Watched(Protocol):
+    def check_progress(self, now: float) -> None:
+        """Hang up if the peer has been idle or slow for too long."""
+
+
+class Load:
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self.in_flight_bytes = 0
+        self.connections: set[Watched] = set()
+        """Also those that have gone and left work behind."""
+        self.handshakes = 0
+        self.refused_connections = 0
+
+    async def watch(self) -> None:
+        """One sweep for all is cheaper than a timer for each request."""
+        limits = self.limits
+        interval = min(1, limits.idle_timeout_seconds / 4, limits.slow_timeout_seconds / 4)
+        while True:
+            await asyncio.sleep(interval)
+            for count, connection in enumerate(list(self.connections), 1):
+                if connection in self.connections:
+                    connection.check_progress(time.monotonic())
+                if count % 500 == 0:
+                    await asyncio.sleep(0)
+
+
+class Claim:
+    """One request's share of the memory in flight."""
+
+    __slots__ = ("_load", "size_bytes")
+
+    def __init__(self, load: Load) -> None:
+        self._load = load
+        self.size_bytes = 0
+
+    def require(self, size_bytes: int) -> None:
+        """Refuse unless this much more fits now. For a request that is alone, it always does."""
+        load = self._load
+        if (
+            self.size_bytes + size_bytes > SMALL_REQUEST_BYTES
+            and load.in_flight_bytes + size_bytes > load.limits.max_in_flight_bytes
+            and load.in_flight_bytes - self.size_bytes > SMALL_REQUEST_BYTES
+        ):
+            raise OverloadedError(
+                "the requests under way are at the limit of "
+                f"{format_size(load.limits.max_in_flight_bytes)} (--max-in-flight): try again",
+                limit=load.limits.max_in_flight_bytes,
+            )
+
+    def take(self, size_bytes: int) -> None:
+        if self.size_bytes + size_bytes > SMALL_REQUEST_BYTES:
+            self.require(size_bytes)
+        self.size_bytes += size_bytes
+        self._load.in_flight_bytes += size_bytes
+
+    def reset(self, size_bytes: int = 0) -> None:
+        """Hold exactly this much, whether it fits or not."""
+        self._load.in_flight_bytes += size_bytes - self.size_bytes
+        self.size_bytes = size_bytes
+
+
+class Stopwatch:
+    """How long a connection has been in one state."""
+
+    __slots__ = ("_since", "_state")
+
+    def __init__(self) -> None:
+        self._state: object = None
+        self._since = 0.0
+
+    def seconds_in(self, state: object, now: float) -> float:
+        if state != self._state:
+            self._state, self._since = state, now
+        return now - self._since

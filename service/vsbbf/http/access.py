@@ -1,0 +1,80 @@
+"""Which requests get in: by token or, without one, by not coming from a foreign web page."""
+
+import re
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from ipaddress import ip_address
+
+from vsbbf.edge.tokens import Role, Tokens
+from vsbbf.errors import ForbiddenError, UnauthorizedError, quote
+
+_PUBLIC = re.compile(rb"/(healthz|readyz|static/[a-z]+\.[a-z]+|)")
+_READS = re.compile(
+    rb"(GET|HEAD) /(v1/(stats|filters|filters/[^/]+/(stats|query))|metrics|docs|openapi\.json)"
+    rb"|POST /v1/(plan|filters/[^/]+/query)"
+)
+_HOST = re.compile(r"(?:\[([^\]]*)\]|([^:]*?)\.?)(?::\d*)?")
+# No one can register these in the public DNS.
+_PRIVATE_SUFFIXES = (".internal", ".svc", ".cluster.local")
+
+
+def role_needed(method: str, path: bytes) -> Role:
+    if method in ("GET", "HEAD") and _PUBLIC.fullmatch(path):
+        return Role.NOBODY
+    return Role.READER if _READS.fullmatch(method.encode() + b" " + path) else Role.WRITER
+
+
+class Access:
+    def __init__(self, tokens: Tokens, hosts: Iterable[str], private_names: bool) -> None:
+        """`hosts` are further names of this server, or "*" for any."""
+        self._tokens = tokens
+        self._hosts = {"localhost", *(host.lower().removesuffix(".") for host in hosts)}
+        self._private_names = private_names
+        self._is_ours = lru_cache(maxsize=32)(self._check_host)
+
+    def _role_of(self, authorization: bytes) -> Role:
+        if not self._tokens.required:
+            return Role.WRITER
+        if authorization[:7].lower() != b"bearer ":
+            return Role.NOBODY
+        return self._tokens.role_of(authorization[7:].lstrip())
+
+    def check_token(self, needed: Role, authorization: bytes) -> None:
+        role = self._role_of(authorization)
+        if role >= needed:
+            return
+        if role == Role.READER:
+            raise ForbiddenError("the read token allows only queries and stats: use the full token")
+        problem = "the token is wrong" if authorization else "this server needs a token"
+        raise UnauthorizedError(f"{problem}: send it as `Authorization: Bearer TOKEN`")
+
+    def check_browser(self, path: bytes, headers: Mapping[bytes, bytes]) -> None:
+        """A page cannot make a browser send our token, so with one there is nothing to check."""
+        if self._tokens.required:
+            return
+        # A page can point its own host name at this machine, but cannot hide that name.
+        host = headers.get(b"host", b"localhost").decode("latin-1").lower()
+        if not self._is_ours(host):
+            raise ForbiddenError(
+                f"without a token, this server does not answer to the host name {quote(host)}: "
+                "use its IP address, or start it with --allow-host or --token"
+            )
+        origin = headers.get(b"origin", b"").decode("latin-1").lower()
+        site = headers.get(b"sec-fetch-site", b"none")
+        if origin not in ("", f"http://{host}", f"https://{host}") or (
+            site not in (b"none", b"same-origin") and path != b"/docs"
+        ):
+            raise ForbiddenError("requests from other sites' web pages are refused")
+
+    def _check_host(self, host: str) -> bool:
+        match = _HOST.fullmatch(host)
+        if match is None:
+            return False
+        name = match[1] or match[2] or ""
+        if self._hosts & {name, "*"} or name.endswith(".localhost"):
+            return True
+        try:
+            ip_address(name)
+        except ValueError:
+            return self._private_names and ("." not in name or name.endswith(_PRIVATE_SUFFIXES))
+        return True

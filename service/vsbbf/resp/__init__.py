@@ -1,0 +1,1 @@
+"""The Redis protocol, as RedisBloom speaks it."""

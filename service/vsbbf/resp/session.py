@@ -1,0 +1,66 @@
+"""What a connection has said so far, and what all connections share."""
+
+import itertools
+import secrets
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+from vsbbf.edge.context import Context
+from vsbbf.edge.load import Claim
+from vsbbf.edge.tokens import Role
+from vsbbf.resp.gate import Gate
+from vsbbf.resp.replies import Value
+from vsbbf.resp.transfers import Transfers
+from vsbbf.resp.words import Words
+
+MAX_CURSORS = 4096
+
+
+@dataclass(slots=True)
+class Shared:
+    """A client may go on with a scan or a dump on any connection of its pool."""
+
+    context: Context
+    transfers: Transfers
+    gate: Gate = field(default_factory=Gate)
+    cursors: dict[int, str] = field(default_factory=dict)
+    """For each SCAN under way, the last name that it has passed."""
+    cursor_numbers: Iterator[int] = field(
+        default_factory=lambda: itertools.count(secrets.randbits(40) + 1)
+    )
+    client_numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
+
+
+class Session:
+    def __init__(self, shared: Shared) -> None:
+        self.shared = shared
+        self.context = shared.context
+        self.store = shared.context.store
+        self.limits = shared.context.load.limits
+        self.claim = Claim(shared.context.load)
+        """For the command under way."""
+        self.id = next(shared.client_numbers)
+        self.quitting = False
+        self.reset()
+
+    def reset(self) -> None:
+        self.role = Role.NOBODY if self.context.tokens.required else Role.WRITER
+        self.resp3 = False
+        self.name: bytes | None = None
+
+
+Handler: TypeAlias = Callable[[Session, Words], Awaitable[Value]]
+
+
+class Command(NamedTuple):
+    name: str
+    run: Handler
+    role: Role
+    least: int
+    most: int | None
+    """Arguments, or None for any number."""
+    last_key: int = 0
+    """The position of the last filter name, as COMMAND reports it."""
+    inserts: bool = False
+    """Its reply must wait for the store's commit."""

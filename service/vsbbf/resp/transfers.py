@@ -1,0 +1,163 @@
+"""A filter's file in chunks, for BF.SCANDUMP and BF.LOADCHUNK.
+
+A chunk is a mark, the file's size, the chunk's offset, and that part of the file.
+"""
+
+import asyncio
+import itertools
+import secrets
+import struct
+import time
+from contextlib import suppress
+from typing import Any
+
+from vsbbf.errors import FilterExistsError, FilterNotFoundError, OverloadedError
+from vsbbf.filter.file import Export
+from vsbbf.filter.steps import SLICE_BYTES
+from vsbbf.resp.replies import CommandError
+from vsbbf.store.backend import Backend
+
+MAX_TRANSFERS = 64
+PATIENCE_SECONDS = 60
+
+_HEAD = struct.Struct("<8sQQ")
+_MARK = b"vsbbf\0\0\1"
+# A RedisBloom dump begins with 20 bytes that count its layers, and 53 for each of those.
+_THEIR_HEAD = struct.Struct("<8xI8x")
+_THEIR_LAYER_BYTES = 53
+
+
+def is_chunk(data: bytes) -> bool:
+    return len(data) > _HEAD.size and data.startswith(_MARK)
+
+
+class _Dump:
+    def __init__(self, name: str, export: Export) -> None:
+        self.name = name
+        self.touched = time.monotonic()
+        self._size_bytes, self._offset = export.size_bytes, 0
+        self._pieces = iter(export)
+
+    def next_chunk(self) -> bytes:
+        """Empty after the last."""
+        self.touched, data = time.monotonic(), b""
+        while len(data) < SLICE_BYTES and (piece := next(self._pieces, None)):
+            data += piece
+        self._offset += len(data)
+        return data and _HEAD.pack(_MARK, self._size_bytes, self._offset - len(data)) + data
+
+
+class _Load:
+    """An import that is fed by one command after another."""
+
+    def __init__(self, store: Backend, name: str, size_bytes: int) -> None:
+        self.size_bytes, self.offset = size_bytes, 0
+        self._buffer = bytearray()
+        self._fed = asyncio.Event()
+        self._starved: asyncio.Future[None] | None = None
+        self.task = asyncio.create_task(store.import_(name, self._read, size_bytes, replace=False))
+
+    async def feed(self, data: bytes) -> None:
+        """Returns once the data is used. After the last, the filter is there and on disk."""
+        self._starved = asyncio.get_running_loop().create_future()
+        self._buffer += data
+        self.offset += len(data)
+        self._fed.set()
+        ends: list[asyncio.Future[Any]] = [self.task, self._starved]
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+        self._starved = None
+        if self.task.done():
+            self.task.result()
+
+    def takes(self, size_bytes: int, offset: int) -> bool:
+        return self._starved is None and (size_bytes, offset) == (self.size_bytes, self.offset)
+
+    async def _read(self, size: int) -> bytearray:
+        while len(self._buffer) < size and self.offset < self.size_bytes:
+            self._fed.clear()
+            if self._starved and not self._starved.done():
+                self._starved.set_result(None)
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                await self._fed.wait()
+        data = self._buffer[:size]
+        del self._buffer[:size]
+        return data
+
+
+class Transfers:
+    def __init__(self, store: Backend) -> None:
+        self._store = store
+        self._dumps: dict[int, _Dump] = {}
+        self._loads: dict[str, _Load] = {}
+        self._iterators = itertools.count(secrets.randbits(40) + 1)
+
+    async def dump(self, name: str, iterator: int) -> tuple[int, bytes]:
+        """The next iterator and chunk, or 0 and nothing at the end."""
+        if iterator == 0:
+            dump = _Dump(name, await self._store.export(name))
+            oldest = time.monotonic() - PATIENCE_SECONDS
+            self._dumps = {key: each for key, each in self._dumps.items() if each.touched > oldest}
+            _require_room(len(self._dumps), "dumps")
+        elif iterator in self._dumps and self._dumps[iterator].name == name:
+            dump = self._dumps.pop(iterator)
+        else:
+            # To answer "finished" would pass a part of the filter off as all of it.
+            raise CommandError("ERR this iterator is unknown or used up: start again from 0")
+        if not (chunk := dump.next_chunk()):
+            return 0, b""
+        self._dumps[iterator := next(self._iterators)] = dump
+        return iterator, chunk
+
+    async def load(self, name: str, chunk: bytes) -> None:
+        if not is_chunk(chunk):
+            raise CommandError("ERR received bad data" + _explain(chunk))
+        _, size_bytes, offset = _HEAD.unpack_from(chunk)
+        if offset == 0:
+            await self._begin_load(name, size_bytes)
+        load = self._loads.get(name)
+        if load is None or not load.takes(size_bytes, offset):
+            raise CommandError("ERR this chunk is out of order or too late: send all of them again")
+        await load.feed(chunk[_HEAD.size :])
+
+    async def close(self) -> None:
+        """Give up the loads that wait for a chunk."""
+        for load in list(self._loads.values()):
+            await self._give_up(load)
+
+    async def _begin_load(self, name: str, size_bytes: int) -> None:
+        with suppress(FilterNotFoundError):
+            await self._store.ttl(name)
+            raise FilterExistsError(name)
+        if earlier := self._loads.get(name):
+            await self._give_up(earlier)
+        if name in self._loads:
+            raise CommandError("ERR another client is loading this filter")
+        _require_room(len(self._loads), "loads")
+        load = self._loads[name] = _Load(self._store, name, size_bytes)
+
+        def forget(task: asyncio.Task[object]) -> None:
+            del self._loads[name]
+            if not task.cancelled():
+                task.exception()  # whoever fed it has been told
+
+        load.task.add_done_callback(forget)
+
+    async def _give_up(self, load: _Load) -> None:
+        if load.takes(load.size_bytes, load.offset):
+            load.task.cancel()
+            await asyncio.wait([load.task])
+
+
+def _require_room(under_way: int, what: str) -> None:
+    if under_way >= MAX_TRANSFERS:
+        raise OverloadedError(f"{MAX_TRANSFERS} {what} are under way, which is the limit")
+
+
+def _explain(chunk: bytes) -> str:
+    layers = len(chunk) > _THEIR_HEAD.size and _THEIR_HEAD.unpack_from(chunk)[0]
+    if not layers or len(chunk) != _THEIR_HEAD.size + layers * _THEIR_LAYER_BYTES:
+        return ""
+    return (
+        ": this is a RedisBloom dump. It hashes keys differently, so every key would be reported "
+        "absent. Add the keys again from their source"
+    )
