@@ -1,0 +1,70 @@
+"""The Python client for vsbbf. The names in `__all__` are the whole public API."""
+
+from vsbbf_client._async import AsyncClient, AsyncFilter
+from vsbbf_client._errors import (
+    AuthError,
+    Error,
+    FilterChangedError,
+    FilterExistsError,
+    FilterFollowedError,
+    FilterFullError,
+    FilterNotFoundError,
+    IncompatibleFiltersError,
+    InvalidFileError,
+    InvalidKeyError,
+    InvalidRequestError,
+    OverBudgetError,
+    ProtocolError,
+    UnavailableError,
+)
+from vsbbf_client._guard import AsyncGuard, Guard
+from vsbbf_client._guard_flows import GuardStats
+from vsbbf_client._results import (
+    BlockStats,
+    ClusterStats,
+    FollowStats,
+    LayerStats,
+    NodeStats,
+    Plan,
+    PlannedBlock,
+    ServerStats,
+    Stats,
+    StorageStats,
+    Window,
+)
+from vsbbf_client._sync import Client, Filter
+
+__all__ = [
+    "AsyncClient",
+    "AsyncFilter",
+    "AsyncGuard",
+    "AuthError",
+    "BlockStats",
+    "Client",
+    "ClusterStats",
+    "Error",
+    "Filter",
+    "FilterChangedError",
+    "FilterExistsError",
+    "FilterFollowedError",
+    "FilterFullError",
+    "FilterNotFoundError",
+    "FollowStats",
+    "Guard",
+    "GuardStats",
+    "IncompatibleFiltersError",
+    "InvalidFileError",
+    "InvalidKeyError",
+    "InvalidRequestError",
+    "LayerStats",
+    "NodeStats",
+    "OverBudgetError",
+    "Plan",
+    "PlannedBlock",
+    "ProtocolError",
+    "ServerStats",
+    "Stats",
+    "StorageStats",
+    "UnavailableError",
+    "Window",
+]

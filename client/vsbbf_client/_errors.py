@@ -1,0 +1,106 @@
+"""The exception tree, and which of them a server's refusal becomes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import httpx
+
+
+class Error(Exception):
+    """The base of every error that the client raises."""
+
+    def __init__(
+        self, detail: str, status: int | None = None, problem: Mapping[str, Any] | None = None
+    ) -> None:
+        super().__init__(detail)
+        self.status = status
+        """The HTTP status, if the server answered."""
+        self.problem = dict(problem or {})
+        """The server's whole answer, with figures such as `free_bytes`."""
+        self.code: str | None = self.problem.get("code")
+        """The server's stable name for the cause."""
+        self.keys_done = 0
+        """For `add_many` and `contains_many`, how many keys were answered before this error."""
+
+
+class InvalidRequestError(Error, ValueError):
+    """A name, spec or other argument makes no sense, or is over a limit."""
+
+
+class InvalidKeyError(InvalidRequestError, TypeError):
+    """A key is not text, bytes or an integer."""
+
+
+class InvalidFileError(InvalidRequestError):
+    """A filter file is damaged, incomplete, from a newer version, or no filter file."""
+
+
+class AuthError(Error):
+    """The token is missing or wrong, or does not allow this."""
+
+
+class FilterNotFoundError(Error):
+    """There is no filter of this name."""
+
+
+class FilterExistsError(Error):
+    """A filter of this name exists with another spec."""
+
+
+class FilterChangedError(Error):
+    """The filter was cleared or replaced while this depended on its content."""
+
+
+class FilterFollowedError(Error):
+    """The filter follows a store, and only that changes it."""
+
+
+class FilterFullError(Error):
+    """A filter with `on_full="reject"` has no room."""
+
+
+class IncompatibleFiltersError(Error):
+    """The filters cannot be merged."""
+
+
+class OverBudgetError(Error):
+    """The server's RAM budget, or its number of filters, has no room."""
+
+
+class UnavailableError(Error):
+    """The server could not be reached, took too long, or failed. A change may have been made."""
+
+
+class ProtocolError(Error):
+    """The answer is not one that a vsbbf server gives."""
+
+
+_BY_CODE: dict[str, type[Error]] = {
+    "filter_exists": FilterExistsError,
+    "filter_changed": FilterChangedError,
+    "filter_followed": FilterFollowedError,
+    "filter_full": FilterFullError,
+    "filter_not_found": FilterNotFoundError,
+    "incompatible_filters": IncompatibleFiltersError,
+    "invalid_file": InvalidFileError,
+    "invalid_key": InvalidKeyError,
+    "over_budget": OverBudgetError,
+    "too_many_filters": OverBudgetError,
+}
+
+
+def error_from(response: httpx.Response) -> Error:
+    status = response.status_code
+    try:
+        problem = dict(response.json())
+        kind, detail = _BY_CODE.get(problem["code"]), str(problem["detail"])
+    except (ValueError, TypeError, KeyError):
+        problem, kind, detail = {}, None, f"the answer was HTTP {status}: {response.text[:200]!r}"
+    if kind is None:
+        if status in (401, 403):
+            kind = AuthError
+        elif status >= 500 or status in (408, 429):
+            kind = UnavailableError
+        else:
+            kind = InvalidRequestError if problem else ProtocolError
+    return kind(detail, status, problem)

@@ -1,0 +1,142 @@
+"""From keys to request bodies of bounded size, and from bitmaps to booleans."""
+
+import codecs
+import operator
+import reprlib
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
+from functools import reduce
+from itertools import islice
+from typing import Any, NamedTuple, SupportsIndex, TypeAlias
+
+from vsbbf_client._errors import InvalidKeyError
+
+Key: TypeAlias = str | bytes | SupportsIndex
+"""Not a mutable buffer: a stream could refill it before it is sent."""
+
+CHUNK_KEYS = 50_000
+CHUNK_BYTES = 4 << 20
+"""A chunk ends with the piece that takes it over this size."""
+PIECE_KEYS = 1000
+
+_LINES = "text/plain"
+_PREFIXED = "application/vnd.vsbbf.keys"
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_FLAGS_OF_BYTE = [tuple(bool(byte >> bit & 1) for bit in range(8)) for byte in range(256)]
+
+
+_Piece: TypeAlias = tuple[list[Any], bytes]
+"""Keys that are all text or all bytes, and them with line feeds between."""
+
+
+class Chunk(NamedTuple):
+    body: bytes
+    content_type: str
+    keys: int
+    pieces: list[_Piece]
+
+    def outside(self, prefix: bytes) -> Iterator[bool]:
+        return (not key_bytes(key).startswith(prefix) for keys, _ in self.pieces for key in keys)
+
+
+def key_bytes(key: object, position: int = 0) -> bytes:
+    if isinstance(key, bytes):
+        return bytes(key)
+    what = f"of type {type(key).__name__}"
+    try:
+        if isinstance(key, str):
+            what = "text with a lone surrogate, which has no UTF-8"
+            return str.encode(key)
+        if isinstance(key, SupportsIndex) and not isinstance(key, bool):
+            return b"%d" % operator.index(key)
+    except (TypeError, ValueError):
+        pass
+    raise InvalidKeyError(
+        f"the key at position {position} is {what}: a key is text, bytes or an integer",
+        problem={"code": "invalid_key", "position": position},
+    )
+
+
+def check_batch(keys: object) -> None:
+    if isinstance(keys, str | bytes | bytearray | memoryview):
+        raise InvalidKeyError(
+            f"expected an iterable of keys, not the single key {reprlib.repr(keys)}: "
+            "put it in a list"
+        )
+
+
+def chunks(keys: Iterable[Any], first_position: int = 0) -> Iterator[Chunk]:
+    """Always at least one, so that even an empty batch learns of a missing filter."""
+    pieces: list[_Piece] = []
+    count = size = 0
+    nothing_sent = True
+    for piece in _pieces(keys, first_position):
+        pieces.append(piece)
+        count, size = count + len(piece[0]), size + len(piece[1])
+        if count >= CHUNK_KEYS or size >= CHUNK_BYTES:
+            yield _chunk(pieces, count)
+            pieces, count, size, nothing_sent = [], 0, 0, False
+    if pieces or nothing_sent:
+        yield _chunk(pieces, count)
+
+
+async def gather_parts(keys: AsyncIterable[Key]) -> AsyncIterator[list[Key]]:
+    part: list[Key] = []
+    size = 0
+    async for key in keys:
+        if len(part) == CHUNK_KEYS or size >= CHUNK_BYTES:
+            yield part
+            part, size = [], 0
+        part.append(key)
+        size += len(key) if isinstance(key, str | bytes) else 0
+    yield part
+
+
+def booleans(bitmap: bytes, count: int) -> list[bool]:
+    flags: list[bool] = reduce(operator.iadd, map(_FLAGS_OF_BYTE.__getitem__, bitmap), [])
+    del flags[count:]
+    return flags
+
+
+def _parts(keys: Iterable[Any]) -> Iterator[list[Any]]:
+    if type(keys) is list:  # slicing is several times quicker
+        return (keys[at : at + PIECE_KEYS] for at in range(0, len(keys), PIECE_KEYS))
+    iterator = iter(keys)
+    return iter(lambda: list(islice(iterator, PIECE_KEYS)), [])
+
+
+def _pieces(keys: Iterable[Any], position: int) -> Iterator[_Piece]:
+    for part in _parts(keys):
+        piece = _join(part, position)
+        if len(piece[1]) <= CHUNK_BYTES:
+            yield piece
+        else:
+            yield from (_join([key], position) for key in piece[0])
+        position += len(part)
+
+
+def _join(keys: list[Any], position: int) -> _Piece:
+    try:
+        return keys, "\n".join(keys).encode()
+    except (TypeError, UnicodeEncodeError):
+        pass
+    # bytes.join alone would take any buffer, a numpy number's among them.
+    if set(map(type, keys)) != {bytes}:
+        keys = [
+            b"%d" % key if type(key) is int and key.bit_length() < 999 else key_bytes(key, at)
+            for at, key in enumerate(keys, position)
+        ]
+    return keys, b"\n".join(keys)
+
+
+def _chunk(pieces: list[_Piece], count: int) -> Chunk:
+    """Lines cost no Python code for each key, so they serve unless a key could be misread."""
+    lines = b"\n".join([*(joined for _, joined in pieces), b""])
+    if (
+        lines.count(b"\n") == count
+        and b"\r" not in lines
+        and not lines.startswith(_BYTE_ORDER_MARKS)
+    ):
+        return Chunk(lines, _LINES, count, pieces)
+    encoded = (key if type(key) is bytes else str.encode(key) for keys, _ in pieces for key in keys)
+    body = b"".join([len(key).to_bytes(4, "little") + key for key in encoded])
+    return Chunk(body, _PREFIXED, count, pieces)

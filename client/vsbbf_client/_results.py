@@ -1,0 +1,190 @@
+"""Typed answers. Fields that a newer server adds are passed over."""
+
+from dataclasses import dataclass, fields, is_dataclass
+from types import UnionType
+from typing import Any, Literal, TypeAlias, TypeVar, get_args, get_origin
+
+T = TypeVar("T")
+
+OnFull: TypeAlias = Literal["grow", "degrade", "reject"]
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """Keys stay for `seconds` after their last insert, and at most one generation longer."""
+
+    seconds: float
+    generations: int = 4
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BlockStats:
+    """A power-of-two block. `hashes` is its mean number of probes for a key."""
+
+    bits: int
+    hashes: float
+    fill: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class LayerStats:
+    """One layer. In a window, `generation` is its age: 0 takes new keys."""
+
+    bits: int
+    hashes: float
+    capacity: int
+    count: int
+    fill: float
+    estimated_error_rate: float
+    generation: int | None
+    blocks: list[BlockStats]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FollowStats:
+    """How a followed filter stands to its source. `progress` is of the scan under way, to 1.
+
+    `prefix` is percent-encoded.
+    """
+
+    source: str
+    prefix: str
+    state: Literal["syncing", "live"]
+    reason: str | None
+    detail: str | None
+    progress: float
+    scanned_keys: int
+    lag_seconds: float | None
+    rebuilding: bool
+    scans: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Stats:
+    """A filter's size, load and traffic."""
+
+    name: str
+    bits: int
+    memory_bytes: int
+    charged_bytes: int
+    capacity: int
+    error_rate: float
+    estimated_error_rate: float
+    hashes: float
+    count: int
+    estimated_count: int
+    fill: float
+    over_capacity: bool
+    on_full: OnFull
+    window: Window | None
+    expansion: int | None
+    inserted_keys: int
+    queried_keys: int
+    present_keys: int
+    layers: list[LayerStats]
+    epoch: str
+    complete: bool
+    ttl_seconds: float | None
+    follow: FollowStats | None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FilterPage:
+    filters: list[Stats]
+    next: str | None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PlannedBlock:
+    """A power-of-two block. `hashes` is its mean number of probes for a key."""
+
+    bits: int
+    hashes: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Plan:
+    """What a spec would build. With a window, each generation has these `blocks`."""
+
+    bits: int
+    memory_bytes: int
+    charged_bytes: int
+    fits: bool
+    capacity: int
+    error_rate: float
+    expected_error_rate: float
+    bits_per_key: float
+    hashes: float
+    on_full: OnFull
+    window: Window | None
+    blocks: list[PlannedBlock]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class StorageStats:
+    """The state of the data directory. `error` says why writes are refused, if they are."""
+
+    fsync: str
+    error: str | None
+    log_bytes: int
+    log_syncs: int
+    snapshots: int
+    snapshot_failures: int
+    snapshot_running: bool
+    last_snapshot_time: float | None
+    last_snapshot_seconds: float | None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class NodeStats:
+    """A node answers for its `ready_shards`, which trail their logs by `lag_seconds` at most."""
+
+    id: str
+    shards: list[int]
+    ready_shards: list[int]
+    lag_seconds: float | None
+    budget_bytes: int
+    used_bytes: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ClusterStats:
+    """The cluster as `node` sees it. `replicas` counts the nodes that answer for each shard."""
+
+    node: str
+    shard_count: int
+    replicas: list[int]
+    nodes: list[NodeStats]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ServerStats:
+    """The budget, and what runs the server."""
+
+    budget_bytes: int
+    used_bytes: int
+    free_bytes: int
+    filters: int
+    kernel: str
+    version: str
+    uptime_seconds: float
+    damaged_filters: list[str]
+    followed_filters: list[str]
+    storage: StorageStats | None
+    cluster: ClusterStats | None
+
+
+def build(kind: type[T], value: Any) -> T:
+    """An instance of one of these classes from its JSON."""
+    built: T = _convert(kind, value)
+    return built
+
+
+def _convert(kind: Any, value: Any) -> Any:
+    if isinstance(kind, type) and is_dataclass(kind):
+        return kind(**{each.name: _convert(each.type, value[each.name]) for each in fields(kind)})
+    if get_origin(kind) is list:
+        return [_convert(get_args(kind)[0], item) for item in value]
+    if isinstance(kind, UnionType) and value is not None:
+        return _convert(get_args(kind)[0], value)
+    return value
