@@ -1,0 +1,63 @@
+"""Proving how fresh the filter is: a fence shows that every earlier write has been reported."""
+
+import asyncio
+import re
+from contextlib import suppress
+
+from vsbbf.filter.clock import steady_time
+from vsbbf.follow.link import Link, LinkError, RefusedError
+
+HEARTBEAT_SECONDS = 0.2
+MAX_LAG_SECONDS = 1.0
+
+# SWAPDB changes every key and reports none. Only its counter shows it, unless that is reset.
+_SILENT_CHANGES = re.compile(rb"cmdstat_(?:swapdb|config\|resetstat):calls=[^\r]*|role:\w+")
+_PINGS = re.compile(rb"cmdstat_ping:calls=(\d+)")
+
+
+class Fences:
+    def __init__(self, link: Link) -> None:
+        self.passed_at: float | None = None
+        """When the last fence that has come back was sent."""
+        self.is_cut_off = False
+        """The store is a replica, and has lost its primary."""
+        self._link = link
+        self._wanted = asyncio.Event()
+        self._next: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._under_way = self._next
+        self._counters: tuple[list[bytes], int] | None = None
+
+    async def run(self) -> None:
+        try:
+            while True:
+                # Whoever asks from now on needs a later fence. All who asked so far share this one.
+                self._wanted.clear()
+                self._under_way, self._next = self._next, asyncio.get_running_loop().create_future()
+                await self._fence()
+                self._under_way.set_result(True)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(HEARTBEAT_SECONDS):
+                        await self._wanted.wait()
+        finally:
+            for fence in (self._under_way, self._next):
+                if not fence.done():
+                    fence.set_result(False)
+
+    async def pass_one(self, timeout_seconds: float | None = None) -> bool:
+        self._wanted.set()
+        done, _ = await asyncio.wait([self._next], timeout=timeout_seconds)
+        return any(fence.result() for fence in done)
+
+    async def _fence(self) -> None:
+        sent_at = steady_time()
+        # Reports go out at the end of the store's loop pass, so the first reply can overtake them.
+        await self._link.call("PING")
+        sections = (self._link.call("INFO", each) for each in ("commandstats", "replication"))
+        info = b"".join(await asyncio.gather(*sections))
+        if (pings := _PINGS.search(info)) is None and self._counters is None:
+            raise RefusedError("its INFO has no command counts, so a SWAPDB would go unnoticed")
+        changes, count = _SILENT_CHANGES.findall(info), int(pings[1]) if pings else 0
+        if self._counters and (changes != self._counters[0] or count <= self._counters[1]):
+            raise LinkError("its databases were swapped, its role changed or its counters reset")
+        self._counters, self.passed_at = (changes, count), sent_at
+        self.is_cut_off = b"master_link_status:down" in info
