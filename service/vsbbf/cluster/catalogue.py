@@ -1,0 +1,158 @@
+"""Which filters the cluster has. Every node applies the same commands, and so agrees."""
+
+import math
+from bisect import bisect_left, insort
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import orjson
+
+from vsbbf.cluster.bus import Bus
+from vsbbf.cluster.records import Json, Record, decode_plan, decode_record, encode_record
+from vsbbf.cluster.replica import Replica, Saver
+from vsbbf.cluster.snapshots import BlobReader, BlobWriter
+from vsbbf.cluster.streams import Stream
+from vsbbf.errors import ClusterUnavailableError, Error, FilterChangedError, FilterExistsError
+from vsbbf.filter.stats import check_markable
+from vsbbf.store.names import not_found, too_many
+
+COMMAND_SECONDS = 10
+"""A command that reaches the log later than this is void: its sender has given up on it."""
+PENDING_SECONDS = 60
+"""A filter that has no name by then is dropped."""
+
+
+class Catalogue(Replica):
+    def __init__(self, bus: Bus, stream: Stream, snapshots: Stream, snapshot_after: int) -> None:
+        super().__init__(bus, stream, snapshots, snapshot_after)
+        self.records: dict[int, Record] = {}
+        self.sorted_names: list[str] = []
+        self.revision = 0
+        """The sequence of the last change."""
+        self.watchers: list[Callable[[Iterable[int]], None]] = []
+        """Hear at once whose records have changed."""
+        self._ids: dict[str, int] = {}
+        self._next_expiry = math.inf
+
+    def find(self, name: str) -> Record | None:
+        return self.records.get(self._ids.get(name, 0))
+
+    def record(self, name: str) -> Record:
+        if record := self.find(name):
+            return record
+        raise not_found(name)
+
+    async def command(self, verb: str, *arguments: object) -> Any:
+        """Have every node call `_do_VERB`. To be sent just after `catch_up`.
+
+        Verbs and arguments are stored, so they never change.
+        """
+        result = await self.submit(orjson.dumps([self.time + COMMAND_SECONDS, verb, *arguments]))
+        if isinstance(result, Error):
+            raise result
+        return result
+
+    async def apply(self, change: bytes, sequence: int) -> object:
+        deadline, verb, *arguments = orjson.loads(change)
+        if self.time > deadline:
+            return ClusterUnavailableError("the change took too long, and was not made")
+        self.revision = sequence
+        try:
+            return getattr(self, f"_do_{verb}")(*arguments)
+        except Error as error:
+            return error
+
+    def pass_time(self, sequence: int) -> None:
+        if self.time >= self._next_expiry:
+            self.revision = sequence
+            times = {key: each.expires_at for key, each in self.records.items() if each.expires_at}
+            self._next_expiry = min(
+                (at for at in times.values() if at > self.time), default=math.inf
+            )
+            self._change({key: None for key, at in times.items() if at <= self.time})
+
+    async def load(self, open_blob: Callable[[str], BlobReader] | None) -> None:
+        state: Any = orjson.loads(await open_blob("catalogue").read()) if open_blob else [0, []]
+        self.revision, records = state
+        changes: dict[int, Record | None] = dict.fromkeys(self.records)
+        self._change(changes | {each["id"]: decode_record(each) for each in records})
+
+    def begin_saving(self) -> Saver:
+        revision, records = self.revision, list(self.records.values())
+
+        async def save(blobs: BlobWriter) -> None:
+            await blobs.write(
+                "catalogue", [orjson.dumps([revision, [*map(encode_record, records)]])]
+            )
+
+        return save
+
+    def size_bytes(self) -> int:
+        return 512 * len(self.records)
+
+    def _change(self, changes: dict[int, Record | None]) -> None:
+        for key in changes:
+            if (old := self.records.pop(key, None)) and old.name:
+                del self._ids[old.name], self.sorted_names[bisect_left(self.sorted_names, old.name)]
+        for record in filter(None, changes.values()):
+            self.records[record.id] = record
+            self._next_expiry = min(self._next_expiry, record.expires_at or math.inf)
+            if record.name:
+                self._ids[record.name] = record.id
+                insort(self.sorted_names, record.name)
+        for watcher in self.watchers:
+            watcher(changes)
+
+    def _named(self, record: Record, name: str) -> Record:
+        return replace(record, name=name, named_at=self.revision, complete=False)
+
+    def _do_begin(self, whole: Json, shard: Json, max_filters: int) -> int:
+        if len(self.records) >= max_filters:
+            raise too_many(max_filters)
+        key, expires_at = self.revision, self.time + PENDING_SECONDS
+        self._change(
+            {key: Record(key, decode_plan(whole), decode_plan(shard), expires_at=expires_at)}
+        )
+        return key
+
+    def _do_name(self, key: int, name: str) -> None:
+        if key not in self.records:
+            raise ClusterUnavailableError("creating the filter took too long")
+        if self.find(name):
+            self._change({key: None})
+            raise FilterExistsError(name)
+        self._change({key: replace(self._named(self.records[key], name), expires_at=None)})
+
+    def _do_abandon(self, key: int) -> None:
+        if key in self.records and not self.records[key].name:
+            self._change({key: None})
+
+    def _do_drop(self, name: str) -> None:
+        self._change({self.record(name).id: None})
+
+    def _do_clear(self, name: str) -> None:
+        old = self.record(name)
+        self._change({old.id: replace(old, incarnation=old.incarnation + 1, complete=False)})
+
+    def _do_swap(self, name: str, other: str) -> None:
+        ours, theirs = self.record(name), self.record(other)
+        self._change({ours.id: self._named(ours, other), theirs.id: self._named(theirs, name)})
+
+    def _do_rename(self, name: str, to: str) -> None:
+        moved, replaced = self.record(name), self.find(to)
+        self._change({(replaced or moved).id: None} | {moved.id: self._named(moved, to)})
+
+    def _do_expire(self, name: str, seconds: float | None, key: int, seen: float | None) -> None:
+        """Only for the filter and the expiry that the sender went by."""
+        old = self.record(name)
+        if (old.id, old.expires_at) != (key, seen):
+            raise FilterChangedError("the filter's lifetime was changed meanwhile")
+        is_over = seconds is not None and seconds <= 0
+        new = replace(old, expires_at=seconds and self.time + seconds)
+        self._change({old.id: None if is_over else new})
+
+    def _do_mark(self, name: str, epoch: str) -> None:
+        old = self.record(name)
+        check_markable(old.whole.window, epoch, old.epoch)
+        self._change({old.id: replace(old, complete=True)})

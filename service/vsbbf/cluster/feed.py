@@ -1,0 +1,113 @@
+"""A log's messages in order, without a gap.
+
+JetStream repeats each stored message on a plain subject. That is quick and needs no consumer, but
+may lose some, which are then fetched by their sequence.
+"""
+
+import asyncio
+from contextlib import suppress
+
+from nats.aio.msg import Msg
+
+from vsbbf.cluster.bus import Bus
+from vsbbf.cluster.streams import Stored, Stream, parse_time
+from vsbbf.errors import Error
+
+MIN_MESSAGE_WEIGHT = 1024
+"""What a small message costs to keep."""
+
+_BUFFER_BYTES = 4 << 20
+_FETCH_MESSAGES = 16
+_GRACE_SECONDS = 0.05
+
+
+class LostError(Error):
+    def __init__(self) -> None:
+        super().__init__(
+            "its log has gone back, so JetStream has lost acknowledged data. "
+            "Restart the node to serve what is left"
+        )
+
+
+def weight(message: Stored) -> int:
+    return max(len(message.data), MIN_MESSAGE_WEIGHT)
+
+
+class Feed:
+    def __init__(self, bus: Bus, stream: Stream) -> None:
+        self.position = 0
+        """Of the last message that was taken."""
+        self._bus, self._stream = bus, stream
+        self._last: Stored | None = None
+        self._checked_connections = 0
+        self._known = 0
+        self._buffer: dict[int, Stored] = {}
+        self._buffer_bytes = 0
+        self._stirred = asyncio.Event()
+
+    async def hear(self, message: Msg) -> None:
+        headers = message.headers or {}
+        sequence = int(headers["Nats-Sequence"])
+        if self._buffer_bytes < _BUFFER_BYTES:
+            self._keep(Stored(sequence, parse_time(headers["Nats-Time-Stamp"]), message.data))
+        self.expect(sequence)
+
+    def expect(self, sequence: int) -> None:
+        """The log is known to reach this far."""
+        self._known = max(self._known, sequence)
+        self._stirred.set()
+
+    def move_to(self, position: int) -> None:
+        self._last = None
+        self.position, kept = position, list(self._buffer.values())
+        self._buffer, self._buffer_bytes = {}, 0
+        for message in kept:
+            self._keep(message)
+
+    async def take(self) -> Stored | None:
+        """The next message, or None if it should be there and is not."""
+        wanted = self.position + 1
+        while wanted not in self._buffer:
+            self._stirred.clear()
+            if self._known < wanted:
+                await self._stirred.wait()
+            elif self._known > wanted + _FETCH_MESSAGES or not await self._arrives(wanted):
+                await self._fetch(range(wanted, min(wanted + _FETCH_MESSAGES, self._known + 1)))
+                self._checked_connections = 0
+                if wanted not in self._buffer:
+                    return None
+        if self._checked_connections != self._bus.connections and not await self._is_same_log():
+            return None
+        self.position, self._last = wanted, (message := self._buffer.pop(wanted))
+        self._buffer_bytes -= weight(message)
+        return message
+
+    async def _is_same_log(self) -> bool:
+        """While we were away it may have been restored from a backup, and have grown again."""
+        connections = self._bus.connections
+        if self._last:
+            if (stored := await self._stream.get(seq=self.position)) is None:
+                return False
+            if stored != self._last:
+                raise LostError
+        self._checked_connections = connections
+        return True
+
+    async def _arrives(self, wanted: int) -> bool:
+        """An acknowledgement can overtake the repeated message."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_GRACE_SECONDS):
+                while wanted not in self._buffer:
+                    self._stirred.clear()
+                    await self._stirred.wait()
+        return wanted in self._buffer
+
+    async def _fetch(self, sequences: range) -> None:
+        missing = (self._stream.get(seq=each) for each in sequences if each not in self._buffer)
+        for message in filter(None, await asyncio.gather(*missing)):
+            self._keep(message)
+
+    def _keep(self, message: Stored) -> None:
+        if message.sequence > self.position and message.sequence not in self._buffer:
+            self._buffer[message.sequence] = message
+            self._buffer_bytes += weight(message)

@@ -1,0 +1,131 @@
+"""One node's life in the cluster: joining it, and knowing its state."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+
+from vsbbf import __version__
+from vsbbf.cluster.bus import Address, Bus
+from vsbbf.cluster.catalogue import Catalogue
+from vsbbf.cluster.nodes import Nodes
+from vsbbf.cluster.replica import MAX_STALE_SECONDS, Replica
+from vsbbf.cluster.shard import Shard
+from vsbbf.cluster.streams import Stream, set_up
+from vsbbf.errors import ClusterUnavailableError, Error, NotReadyError, OverBudgetError
+from vsbbf.filter import kernel
+from vsbbf.filter.budget import Budget
+from vsbbf.store.names import NameLocks
+from vsbbf.store.results import ClusterStats, ServerStats
+
+_RETRY_SECONDS = 0.25
+
+_log = logging.getLogger("vsbbf")
+
+
+class Node:
+    def __init__(
+        self,
+        address: Address,
+        held: Collection[int],
+        shard_count: int,
+        budget_bytes: int,
+        snapshot_after: int,
+        max_filters: int,
+    ) -> None:
+        self.shard_count = shard_count
+        self._bus, self._budget = (bus := Bus(address)), Budget(budget_bytes)
+        self._logs = [Stream(bus, f"shard-{number}") for number in range(shard_count)]
+        self._catalogue_log, self._snapshots = Stream(bus, "catalogue"), Stream(bus, "snapshots")
+        self._catalogue = Catalogue(bus, self._catalogue_log, self._snapshots, snapshot_after)
+        shared = (self._snapshots, snapshot_after, self._catalogue, self._budget)
+        self._shards = {each: Shard(bus, self._logs[each], *shared) for each in sorted(held)}
+        self._nodes = Nodes(bus, self._shards, self._budget)
+        self._max_filters, self._creating = max_filters, NameLocks()
+        self._has_joined = False
+        self._started = time.monotonic()
+
+    async def open(self) -> None:
+        """Load the snapshots and the logs' tails."""
+        try:
+            await self._bus.connect()
+            await self._set_up()
+            # Or the shards would make room for every filter in the catalogue's past.
+            await _catch_up([self._catalogue])
+            await self._nodes.start()
+            await _catch_up(list(self._shards.values()))
+        except BaseException:
+            await self._leave()
+            raise
+        await self._nodes.announce()
+        self._has_joined = True
+
+    async def close(self) -> None:
+        await self._nodes.stop()
+        await self._leave()
+
+    def require_ready(self) -> None:
+        self._require_joined()
+        if self._catalogue.lag_seconds > MAX_STALE_SECONDS:
+            raise NotReadyError("this node is cut off from JetStream, or that has no quorum")
+
+    async def server_stats(self) -> ServerStats:
+        self._require_joined()
+        if self._catalogue.lag_seconds < MAX_STALE_SECONDS:
+            with suppress(ClusterUnavailableError):  # then most of all, someone wants to see these
+                await self._catalogue.catch_up()
+        nodes = sorted([self._nodes.own_stats(), *self._nodes.others()], key=lambda each: each.id)
+        replicas = [
+            sum(at in each.ready_shards for each in nodes) for at in range(self.shard_count)
+        ]
+        return ServerStats(
+            budget_bytes=self._budget.total_bytes,
+            used_bytes=self._budget.used_bytes,
+            free_bytes=self._budget.free_bytes,
+            filters=len(self._catalogue.sorted_names),
+            kernel=kernel.NAME,
+            version=__version__,
+            uptime_seconds=time.monotonic() - self._started,
+            damaged_filters=[],
+            followed_filters=[],
+            storage=None,
+            cluster=ClusterStats(self._nodes.id, self.shard_count, replicas, nodes),
+        )
+
+    def size_of(self, name: str) -> int:
+        record = self._catalogue.find(name)
+        return sum(shard.size_of(record.id) for shard in self._shards.values()) if record else 0
+
+    def _require_joined(self) -> None:
+        if not self._has_joined:
+            raise NotReadyError("this node is joining its cluster: try again once /readyz is 200")
+
+    async def _set_up(self) -> None:
+        complained = False
+        while True:
+            try:
+                return await set_up(self._catalogue_log, self._logs, self._snapshots)
+            except ClusterUnavailableError as error:
+                if not complained:
+                    _log.warning("waiting for JetStream: %s", error)
+                complained = True
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _leave(self) -> None:
+        for replica in (self._catalogue, *self._shards.values()):
+            replica.stop()
+        await self._bus.close()
+
+
+async def _catch_up(replicas: Sequence[Replica]) -> None:
+    for replica in replicas:
+        await replica.start()
+    while any(each.lag_seconds > MAX_STALE_SECONDS for each in replicas):
+        for replica in replicas:
+            if isinstance(replica.problem, OverBudgetError):
+                raise Error(
+                    f"this node's shards do not fit its --memory: {replica.problem}, or give it "
+                    "fewer --shards"
+                )
+        await asyncio.sleep(0.02)

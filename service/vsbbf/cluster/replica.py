@@ -1,0 +1,267 @@
+"""A state that follows a log: catching up, read barriers, and taking turns at snapshots."""
+
+import asyncio
+import itertools
+import logging
+import math
+import secrets
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
+from enum import IntEnum
+from functools import partial
+from typing import TypeAlias, cast
+
+from vsbbf.cluster.bus import REQUEST_SECONDS, Bus
+from vsbbf.cluster.feed import Feed, LostError, weight
+from vsbbf.cluster.snapshots import BlobReader, BlobWriter, Snapshots
+from vsbbf.cluster.streams import Stored, Stream
+from vsbbf.errors import ClusterUnavailableError, Error
+from vsbbf.filter.clock import steady_time
+from vsbbf.store import eager
+
+HEARTBEAT_SECONDS = 1.0
+MAX_STALE_SECONDS = 3.0
+"""A read that skips the barrier takes one after all if the last is older than this."""
+
+_RETRY_SECONDS = 0.25
+_RELOAD_SECONDS = 5.0
+_TOKEN_BYTES = 16
+_SNAPSHOT_MESSAGES = 4096
+"""Each costs a joining node a request, so this many count as `snapshot_after` bytes."""
+
+Saver: TypeAlias = Callable[[BlobWriter], Awaitable[None]]
+
+_log = logging.getLogger("vsbbf")
+
+
+class _Kind(IntEnum):
+    BARRIER = 0
+    CHANGE = 1
+    SNAPSHOT = 2
+    """Its sender offers to take a snapshot here. Of several offers in a row, the first holds."""
+
+
+class Replica(ABC):
+    def __init__(self, bus: Bus, stream: Stream, snapshots: Stream, snapshot_after: int) -> None:
+        self.applied = 0
+        self.time = 0.0
+        """The latest of the log's times. Replicas go by it, and so agree."""
+        self.is_loaded = False
+        self.problem: Error | None = None
+        """Why it is not loaded."""
+        self._bus, self._stream = bus, stream
+        self._feed, self._snapshots = Feed(bus, stream), Snapshots(snapshots, stream)
+        self._snapshot_after = snapshot_after
+        self._weight = self._messages = 0
+        """Of the messages since the last snapshot began."""
+        self._barrier_sent_at = -math.inf
+        self._next_barrier: asyncio.Future[Error | None] | None = None
+        self._barrier_wanted = asyncio.Event()
+        self._advanced = asyncio.Event()
+        self._results: dict[bytes, asyncio.Future[object]] = {}
+        self._tokens = itertools.count(secrets.randbits(64) << 64)
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._saving: asyncio.Task[None] | None = None
+
+    @abstractmethod
+    async def apply(self, change: bytes, sequence: int) -> object:
+        """The result goes to whoever submitted the change. It must not raise for that."""
+
+    @abstractmethod
+    async def load(self, open_blob: Callable[[str], BlobReader] | None) -> None:
+        """Replace the state with a snapshot's, or with the empty one."""
+
+    @abstractmethod
+    def begin_saving(self) -> Saver:
+        """What the saver writes must hold all up to now, and may hold later changes in part."""
+
+    def pass_time(self, sequence: int) -> None:  # noqa: B027
+        """Before each message."""
+
+    def size_bytes(self) -> int:
+        return 0
+
+    @property
+    def lag_seconds(self) -> float:
+        """Everything that was acknowledged longer ago than this has been applied."""
+        return steady_time() - self._barrier_sent_at if self.is_loaded else math.inf
+
+    async def start(self) -> None:
+        await self._bus.subscribe(self._stream.live_subject, self._feed.hear)
+        self._following = self._spawn(self._follow())
+        self._spawn(self._pass_barriers())
+
+    def stop(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    async def catch_up(self, stale_will_do: bool = False) -> None:
+        """The read barrier: afterwards, all that was acknowledged before the call is applied."""
+        if stale_will_do and self.lag_seconds < MAX_STALE_SECONDS:
+            return
+        self._require_loaded()
+        if self._next_barrier is None:
+            self._next_barrier = asyncio.get_running_loop().create_future()
+            self._barrier_wanted.set()
+        if failure := await asyncio.shield(self._next_barrier):
+            raise ClusterUnavailableError(str(failure))
+
+    async def reach(self, sequence: int, seconds: float | None = REQUEST_SECONDS) -> None:
+        """Wait until a message that is known to exist has been applied."""
+        if self.is_loaded and self.applied >= sequence:
+            return
+        self._feed.expect(sequence)
+        await eager.in_task()
+        try:
+            async with asyncio.timeout(seconds):
+                while not (self.is_loaded and self.applied >= sequence):
+                    await self._advanced.wait()
+        except TimeoutError:
+            raise ClusterUnavailableError(f"this node is behind in {self._stream.name}") from None
+
+    async def submit(self, change: bytes, kind: _Kind = _Kind.CHANGE) -> object:
+        """Log a change, and return what applying it gave. After an error it may yet be made."""
+        self._require_loaded()
+        token = next(self._tokens).to_bytes(_TOKEN_BYTES)
+        result = self._results[token] = asyncio.get_running_loop().create_future()
+        try:
+            await self.reach(await self._publish(kind, token + change))
+        finally:
+            del self._results[token]
+        if not result.done():
+            raise ClusterUnavailableError(f"this node had to load {self._stream.name} anew")
+        return result.result()
+
+    def break_down(self, problem: Error) -> None:
+        """The state is no longer whole. It will be loaded anew."""
+        self.is_loaded, self.problem = False, problem
+        self._following.cancel()
+        self._following = self._spawn(self._follow(delay=_RELOAD_SECONDS))
+        _log.error("%s is not served by this node: %s", self._stream.name, problem)
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    def _require_loaded(self) -> None:
+        if not self.is_loaded:
+            cause = self.problem or "it is loading"
+            raise ClusterUnavailableError(f"this node cannot serve {self._stream.name}: {cause}")
+
+    async def _publish(self, kind: _Kind, data: bytes) -> int:
+        applied = self.applied
+        if (sequence := await self._stream.publish(bytes([kind]) + data)) <= applied:
+            self.break_down(LostError())
+            self._require_loaded()
+        return sequence
+
+    async def _pass_barriers(self) -> None:
+        """All who ask while one is under way share the next."""
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(HEARTBEAT_SECONDS):
+                    await self._barrier_wanted.wait()
+            self._barrier_wanted.clear()
+            waiting, self._next_barrier, sent_at, failure = (
+                self._next_barrier,
+                None,
+                steady_time(),
+                None,
+            )
+            try:
+                self._require_loaded()
+                await self.reach(await self._publish(_Kind.BARRIER, b""))
+                self._barrier_sent_at = sent_at
+            except ClusterUnavailableError as error:
+                failure = error
+            except Exception:
+                _log.exception("a barrier in %s failed", self._stream.name)
+                failure = ClusterUnavailableError(
+                    "a barrier failed: the server's log has the cause"
+                )
+            if waiting:
+                waiting.set_result(failure)
+
+    async def _follow(self, delay: float = 0) -> None:
+        await asyncio.sleep(delay)
+        while not isinstance(self.problem, LostError):
+            try:
+                if not self.is_loaded:
+                    await self._load()
+                while message := await self._feed.take():
+                    await self._apply(message)
+                # It is purged only once a snapshot covers it. Else the stream's leader is stale.
+                if (await self._snapshots.latest()).sequence > self.applied:
+                    _log.warning(
+                        "this node fell behind %s, and loads its snapshot", self._stream.name
+                    )
+                    self.is_loaded = False
+                    continue
+            except ClusterUnavailableError:
+                pass
+            except Error as error:
+                self.break_down(error)
+            except Exception:
+                _log.exception("following %s failed", self._stream.name)
+                self.break_down(Error("following its log failed: the server's log has the cause"))
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _load(self) -> None:
+        if self._saving:
+            self._saving.cancel()
+        pointer = await self._snapshots.latest()
+        if pointer.sequence < self.applied and self.problem is None:
+            raise ClusterUnavailableError("the snapshot is stale")
+        self.applied, self.time, self._weight = pointer.sequence, pointer.time, 0
+        self._messages, self._barrier_sent_at = 0, -math.inf
+        self._feed.move_to(pointer.sequence)
+        await self.load(partial(self._snapshots.reader, pointer) if pointer.id else None)
+        self.is_loaded, self.problem = True, None
+        self._barrier_wanted.set()
+        self._wake()
+
+    async def _apply(self, message: Stored) -> None:
+        kind, token = message.data[0], message.data[1 : 1 + _TOKEN_BYTES]
+        self.time = max(self.time, message.time)
+        self.pass_time(message.sequence)
+        self._weight += weight(message)
+        self._messages += 1
+        result = None
+        if kind == _Kind.CHANGE:
+            result = await self.apply(message.data[1 + _TOKEN_BYTES :], message.sequence)
+        elif kind == _Kind.SNAPSHOT and self._is_due(0.5):
+            self._weight = self._messages = 0
+            if token in self._results:
+                result = self.begin_saving(), message.sequence, self.time
+        self.applied = message.sequence
+        if token in self._results:
+            self._results[token].set_result(result)
+        self._wake()
+        if not self._saving and self._is_due() and self.lag_seconds < MAX_STALE_SECONDS:
+            self._saving = self._spawn(self._save())
+
+    def _is_due(self, share: float = 1) -> bool:
+        """Whether the log since the last snapshot has this share of what is worth a new one."""
+        long = (
+            self._weight >= self._snapshot_after * share
+            or self._messages >= _SNAPSHOT_MESSAGES * share
+        )
+        return long and self._weight >= self.size_bytes() / 2 * share
+
+    def _wake(self) -> None:
+        self._advanced.set()
+        self._advanced.clear()
+
+    async def _save(self) -> None:
+        try:
+            if chosen := await self.submit(b"", _Kind.SNAPSHOT):
+                save, sequence, time = cast(tuple[Saver, int, float], chosen)
+                if (previous := await self._snapshots.latest()).sequence < sequence:
+                    await save(blobs := self._snapshots.writer())
+                    await self._snapshots.commit(blobs, sequence, time, previous)
+        except ClusterUnavailableError as error:
+            _log.warning("a snapshot of %s was given up: %s", self._stream.name, error)
+        finally:
+            self._saving = None
