@@ -1,0 +1,3 @@
+from vsbbf.cli.main import app
+
+app(prog_name="vsbbf")

@@ -1,0 +1,108 @@
+"""Declaring a command: its groups of flags, its examples, and how its failures end."""
+
+import dataclasses
+import inspect
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import typer
+from typer.core import TyperGroup
+
+from vsbbf import __version__
+from vsbbf.errors import Error
+
+
+class _Commands(TyperGroup):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        # As options, even unused, they would have typer load pydantic before a command's --help.
+        if args[:1] in (["--version"], ["--help"], ["-h"]):
+            print(f"vsbbf {__version__}" if args[0] == "--version" else ctx.get_help())
+            raise typer.Exit
+        return super().parse_args(ctx, args)
+
+
+# typer's own formatting would load rich, and double the time that --help takes.
+app = typer.Typer(
+    cls=_Commands,
+    add_help_option=False,
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+class ExitError(Error):
+    """Ends the command with one line and this exit code."""
+
+    def __init__(self, detail: str, exit_code: int = 1) -> None:
+        super().__init__(detail)
+        self.exit_code = exit_code
+
+
+def say(text: str) -> None:
+    """All that is not data goes to stderr, with nothing in it that a terminal would obey."""
+    plain = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+    print(f"vsbbf: {plain}", file=sys.stderr, flush=True)
+
+
+def examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
+
+
+def command(name: str, *lines: str, **settings: Any) -> Callable[[Callable[..., None]], None]:
+    """A parameter that is a dataclass stands for its fields, each of them a flag."""
+
+    def declare(function: Callable[..., None]) -> None:
+        groups: dict[str, type] = {}
+        parameters: list[inspect.Parameter] = []
+        for own in inspect.signature(function).parameters.values():
+            if isinstance(own.annotation, type) and dataclasses.is_dataclass(own.annotation):
+                groups[own.name] = own.annotation
+                parameters += inspect.signature(own.annotation).parameters.values()
+            else:
+                parameters.append(own)
+
+        def run(**values: Any) -> None:
+            for key, group in groups.items():
+                fields = dataclasses.fields(group)
+                values[key] = group(**{field.name: values.pop(field.name) for field in fields})
+            sys.exit(_exit_code_of(lambda: function(**values)))
+
+        keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in parameters]
+        run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+        app.command(
+            name, help=function.__doc__, epilog=examples(*lines), context_settings=settings
+        )(run)
+
+    return declare
+
+
+def _exit_code_of(work: Callable[[], None]) -> int:
+    try:
+        work()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        _discard_output()
+        return 128 + signal.SIGPIPE
+    except KeyboardInterrupt as interrupt:
+        for note in getattr(interrupt, "__notes__", []):
+            say(note)
+        return 128 + signal.SIGINT
+    except (Error, OSError) as error:
+        text = str(error)
+        if isinstance(error, OSError):
+            text = f"{error.filename or 'the input or output'}: {error.strerror or error}"
+            _discard_output()
+        say(". ".join([text, *getattr(error, "__notes__", [])]))
+        return error.exit_code if isinstance(error, ExitError) else 1
+    return 0
+
+
+def _discard_output() -> None:
+    """Or Python would try again at exit, and complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

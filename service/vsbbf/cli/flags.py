@@ -1,0 +1,172 @@
+"""Flags that several commands share, and values as people type them."""
+
+import re
+from dataclasses import dataclass
+from enum import StrEnum
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vsbbf.errors import Error, quote
+
+_MAX_TOKEN_FILE_BYTES = 4096
+_NUMBER = r"(\d{1,20}(?:\.\d{0,20})?|\.\d{1,20})(e[-+]?\d{1,2})?"
+_COUNT_UNITS = {"": 1, "k": 10**3, "m": 10**6, "b": 10**9, "g": 10**9, "t": 10**12}
+_TIME_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+
+
+def option(description: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=description, **more)
+
+
+def _scaled(text: str, units: dict[str, Any], examples: str) -> Fraction:
+    plain = text.strip().lower().replace("_", "")
+    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", plain):
+        plain = plain.replace(",", "")
+    match = re.fullmatch(rf"{_NUMBER} ?([a-z%]*)", plain, re.ASCII)
+    if match is None or match[3] not in units:
+        raise typer.BadParameter(f"write it like {examples}, not {quote(text)}")
+    return Fraction(match[1] + (match[2] or "")) * Fraction(units[match[3]])
+
+
+def parse_count(text: str) -> int:
+    count = _scaled(text, _COUNT_UNITS, "5000, 10M or 1e9")
+    if count.denominator != 1:
+        raise typer.BadParameter(f"{quote(text)} is not a whole number")
+    return int(count)
+
+
+def parse_rate(text: str) -> float:
+    return float(_scaled(text, {"": 1, "%": Fraction(1, 100)}, "0.001, 0.1% or 1e-6"))
+
+
+def parse_seconds(text: str) -> float:
+    if text.strip().endswith("M"):
+        raise typer.BadParameter("write m for minutes, or a month as 30d")
+    return float(_scaled(text, _TIME_UNITS, "90s, 15m, 12h or 7d"))
+
+
+def _parse_hashes(text: str) -> float | str:
+    try:
+        return text if text == "paper" else float(Fraction(text[:40]) if "/" in text else text)
+    except (ValueError, ZeroDivisionError):
+        raise typer.BadParameter(f"write it like 7, 2.5, 7/2 or paper, not {quote(text)}") from None
+
+
+def read_secret(flag: str, value: str | None, path: Path | None) -> str | None:
+    if path is None:
+        return value
+    if value is not None:
+        variable = "VSBBF_" + flag[2:].replace("-", "_").upper()
+        raise Error(f"give either {flag} (or {variable}) or {flag}-file")
+    try:
+        with path.open("rb") as file:
+            secret = file.read(_MAX_TOKEN_FILE_BYTES).decode("utf-8-sig", "replace").strip()
+    except OSError as error:
+        raise Error(f"cannot read {flag}-file {path}: {error.strerror}") from None
+    if not secret:
+        raise Error(f"{flag}-file {path} is empty")
+    return secret
+
+
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The filter.")]
+AsJson = Annotated[bool, option("Print JSON, for scripts.", "--json")]
+Yes = Annotated[bool, option("Do not ask first.", "--yes", "-y")]
+Memory = Annotated[str | None, option("A size: 750MB, 1.5GiB or 25%.", metavar="SIZE")]
+ErrorRate = Annotated[
+    float | None, option("False positives: 0.001 or 0.1%.", parser=parse_rate, metavar="RATE")
+]
+
+
+@dataclass(frozen=True, repr=False)  # it holds a secret
+class Remote:
+    url: Annotated[str, option("The server, or unix:///path.", envvar="VSBBF_URL")] = (
+        "http://127.0.0.1:8750"
+    )
+    token: Annotated[str | None, option("Its bearer token.", envvar="VSBBF_TOKEN")] = None
+    token_file: Annotated[
+        Path | None, option("A file that holds it.", envvar="VSBBF_TOKEN_FILE")
+    ] = None
+    ca_file: Annotated[
+        Path | None, option("The authority to trust for TLS.", envvar="VSBBF_CA_FILE")
+    ] = None
+    timeout: Annotated[
+        float | None,
+        option("For each answer; 5m by default.", parser=parse_seconds, metavar="TIME"),
+    ] = None
+    as_json: AsJson = False
+
+
+class OnFull(StrEnum):
+    grow = "grow"
+    degrade = "degrade"
+    reject = "reject"
+
+
+@dataclass(frozen=True)
+class SpecFlags:
+    capacity: Annotated[
+        int | None, option("Distinct keys: 10M or 1e9.", parser=parse_count, metavar="COUNT")
+    ] = None
+    error_rate: ErrorRate = None
+    memory: Memory = None
+    hashes: Annotated[
+        object, option("Probes for each key, or paper.", parser=_parse_hashes, metavar="K")
+    ] = None
+    on_full: Annotated[OnFull | None, option("By default grow, or with --memory degrade.")] = None
+    expansion: Annotated[int | None, option("Each layer's capacity over the last one's.")] = None
+    window: Annotated[
+        float | None,
+        option("Forget keys after 90s, 12h or 7d.", parser=parse_seconds, metavar="TIME"),
+    ] = None
+    generations: Annotated[int | None, option("The steps in which a window forgets.")] = None
+
+    def spec(self) -> dict[str, Any]:
+        spec = {name: value for name, value in vars(self).items() if value is not None}
+        steps = {"generations": spec.pop("generations")} if "generations" in spec else {}
+        if self.window is not None:
+            spec["window"] = {"seconds": self.window, **steps}
+        elif steps:
+            raise typer.BadParameter("it needs --window", param_hint="--generations")
+        return spec
+
+
+class Format(StrEnum):
+    lines = "lines"
+    csv = "csv"
+    tsv = "tsv"
+    json = "json"
+    jsonl = "jsonl"
+
+
+@dataclass(frozen=True)
+class FileFlags:
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="FILE|-", help="Lines, CSV, TSV or JSON, perhaps gzipped."),
+    ] = None
+    column: Annotated[
+        str | None,
+        option(
+            "A CSV column's name or number, or a JSON field like user.id.",
+            "--column",
+            "--field",
+            "-c",
+        ),
+    ] = None
+    format: Annotated[Format | None, option("By default, from the name and content.")] = None
+    encoding: Annotated[str | None, option("Such as cp1252. By default UTF-8, or as marked.")] = (
+        None
+    )
+    delimiter: Annotated[str | None, option("Such as ; or tab. By default, as in the header.")] = (
+        None
+    )
+    header: Annotated[bool, option("Skip the first row, when no name finds it.", "--header")] = (
+        False
+    )
+    no_quotes: Annotated[bool, option("Take quotes in a table as they are.", "--no-quotes")] = False
+    trim: Annotated[bool, option("Remove spaces around each key.", "--trim")] = False
+    lower: Annotated[bool, option("Put keys in lower case.", "--lower")] = False
+    nfc: Annotated[bool, option("Compose accents, as Unicode's NFC does.", "--nfc")] = False

@@ -1,0 +1,269 @@
+"""The commands. Each imports what it needs when it runs, so that --help is quick."""
+
+import gc
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vsbbf.cli.app import app, command, examples
+from vsbbf.cli.flags import (
+    AsJson,
+    ErrorRate,
+    FileFlags,
+    Memory,
+    Name,
+    Remote,
+    SpecFlags,
+    Yes,
+    option,
+    parse_seconds,
+)
+from vsbbf.cli.settings import DEFAULT_DATA_DIR, Settings
+
+__all__ = ["app"]
+
+_File = Annotated[Path, typer.Argument(metavar="FILE|-", help="A filter file.")]
+_Keys = Annotated[list[str] | None, option("A key, instead of a file. Repeatable.", "--key", "-k")]
+
+
+@app.callback(
+    epilog=examples(
+        "vsbbf serve",
+        "vsbbf create seen --capacity 10M --error-rate 0.1%",
+        "vsbbf insert seen users.csv --column email",
+        "vsbbf query seen --key ada@example.com",
+        "vsbbf insert --help",
+        "vsbbf --version",
+    )
+)
+def main() -> None:
+    """Named Bloom filters of any length, as a service."""
+    # numpy would start a thread on every core, for linear algebra that we never do.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Kubernetes sets these in every pod, for a Service named vsbbf or vsbbf-resp.
+    for name in ("VSBBF_PORT", "VSBBF_RESP_PORT"):
+        if os.environ.get(name, "").startswith("tcp://"):
+            del os.environ[name]
+
+
+@command(
+    "serve",
+    "vsbbf serve --memory 2GiB --resp-port 6380",
+    "vsbbf serve --host 0.0.0.0 --token-file /run/secrets/vsbbf",
+    auto_envvar_prefix="VSBBF",
+)
+def _serve(
+    settings: Settings, stray: Annotated[list[str] | None, typer.Argument(hidden=True)] = None
+) -> None:
+    """Run the server."""
+    if stray:  # typer would repeat it, and it may be a password
+        raise typer.BadParameter("serve takes only flags, each with at most one value")
+    # What the imports make stays for good. Collecting it slows the start, and stalls requests.
+    gc.disable()
+    from vsbbf.cli.serve import run
+
+    gc.freeze()
+    gc.enable()
+    run(settings)
+
+
+@command("plan", "vsbbf plan --capacity 1e9 --error-rate 0.1%", "vsbbf plan --memory 750MB")
+def _plan(spec: SpecFlags, as_json: AsJson = False) -> None:
+    """Show what a filter would take. Needs no server."""
+    from vsbbf.cli.plan import run
+
+    run(spec.spec(), as_json)
+
+
+@command(
+    "create",
+    "vsbbf create seen --capacity 10M --error-rate 0.1%",
+    "vsbbf create recent --capacity 1M --window 1h",
+)
+def _create(name: Name, spec: SpecFlags, remote: Remote) -> None:
+    """Create a filter, unless it exists with this spec.
+
+    Any two of --capacity, --error-rate and --memory decide the third.
+    """
+    from vsbbf.cli.manage import create
+
+    create(remote, name, spec.spec())
+
+
+@command(
+    "insert",
+    "vsbbf insert seen keys.txt.gz",
+    "vsbbf insert seen users.csv --column email --trim --lower",
+    "zcat events.gz | vsbbf insert seen --field user.id",
+)
+def _insert(name: Name, source: FileFlags, remote: Remote, keys: _Keys = None) -> None:
+    """Add the keys of files or stdin."""
+    from vsbbf.cli.stream import insert
+
+    insert(remote, name, source, keys)
+
+
+@command(
+    "query", "vsbbf query seen --key a --key b", "vsbbf query seen users.csv -c email --absent"
+)
+def _query(
+    name: Name,
+    source: FileFlags,
+    remote: Remote,
+    keys: _Keys = None,
+    absent: Annotated[
+        bool, option("Print the keys that are certainly absent.", "--absent")
+    ] = False,
+    fresh: Annotated[
+        bool | None,
+        option("Catch up with a followed store, or skip a cluster's barrier.", "--fresh/--stale"),
+    ] = None,
+) -> None:
+    """Print the keys that may be present."""
+    from vsbbf.cli.stream import query
+
+    query(remote, name, source, keys, absent, fresh)
+
+
+@command(
+    "dedupe",
+    "tail -f app.log | vsbbf dedupe seen",
+    "vsbbf dedupe seen users.csv -c email > new.csv",
+)
+def _dedupe(name: Name, source: FileFlags, remote: Remote) -> None:
+    """Add keys, and print the lines that are new.
+
+    With --column, whole rows are printed. A new line is mistaken for a repeat at about the
+    filter's error rate.
+    """
+    from vsbbf.cli.stream import dedupe
+
+    dedupe(remote, name, source)
+
+
+@command("stats", "vsbbf stats", "vsbbf stats seen --json | jq .count")
+def _stats(
+    remote: Remote, name: Annotated[str | None, typer.Argument(metavar="NAME")] = None
+) -> None:
+    """Show a filter's stats, or the server's."""
+    from vsbbf.cli.manage import stats
+
+    stats(remote, name)
+
+
+@command("list", "vsbbf list", "vsbbf list tenant:42: --json")
+def _list(remote: Remote, prefix: Annotated[str, typer.Argument(metavar="PREFIX")] = "") -> None:
+    """List the filters."""
+    from vsbbf.cli.manage import list_filters
+
+    list_filters(remote, prefix)
+
+
+@command("drop", "vsbbf drop seen --yes")
+def _drop(name: Name, remote: Remote, yes: Yes = False) -> None:
+    """Delete a filter."""
+    from vsbbf.cli.manage import drop
+
+    drop(remote, name, yes)
+
+
+@command("clear", "vsbbf clear seen")
+def _clear(name: Name, remote: Remote, yes: Yes = False) -> None:
+    """Forget a filter's keys."""
+    from vsbbf.cli.manage import change
+
+    change(remote, name, lambda each: each.clear(), None if yes else "Forget every key of")
+
+
+@command(
+    "shrink", "vsbbf shrink seen --error-rate 2% --dry-run", "vsbbf shrink seen --memory 100MB"
+)
+def _shrink(
+    name: Name,
+    remote: Remote,
+    memory: Memory = None,
+    error_rate: ErrorRate = None,
+    dry_run: Annotated[bool, option("Only predict the result.", "--dry-run")] = False,
+    yes: Yes = False,
+) -> None:
+    """Give memory back, at a higher error rate."""
+    from vsbbf.cli.manage import change
+
+    question = None if yes or dry_run else "Raise, for good, the error rate of"
+    wanted = {"memory": memory, "error_rate": error_rate, "dry_run": dry_run}
+    change(remote, name, lambda each: each.shrink(**wanted), question)  # type: ignore[arg-type]
+
+
+@command("merge", "vsbbf merge week monday tuesday")
+def _merge(
+    name: Name, sources: Annotated[list[str], typer.Argument(metavar="SOURCE")], remote: Remote
+) -> None:
+    """Add the keys of other filters to a filter."""
+    from vsbbf.cli.manage import change
+
+    change(remote, name, lambda each: each.merge(*sources))
+
+
+@command("swap", "vsbbf swap live rebuilt")
+def _swap(
+    name: Name, other: Annotated[str, typer.Argument(metavar="OTHER")], remote: Remote
+) -> None:
+    """Exchange two filters' names at once."""
+    from vsbbf.cli.manage import change
+
+    change(remote, name, lambda each: each.swap(other))
+
+
+@command("expire", "vsbbf expire seen 7d", "vsbbf expire seen never")
+def _expire(
+    name: Name,
+    after: Annotated[str, typer.Argument(metavar="TIME|never")],
+    remote: Remote,
+    yes: Yes = False,
+) -> None:
+    """Have a whole filter dropped after a time."""
+    from vsbbf.cli.manage import change
+
+    if after == "never":
+        change(remote, name, lambda each: each.persist())
+    else:
+        seconds, question = parse_seconds(after), None if yes else f"After {after}, delete"
+        change(remote, name, lambda each: each.expire(seconds), question)
+
+
+@command("rebuild", "vsbbf rebuild users")
+def _rebuild(name: Name, remote: Remote) -> None:
+    """Begin to build a followed filter anew."""
+    from vsbbf.cli.manage import change
+
+    change(remote, name, lambda each: each.rebuild())
+
+
+@command("export", "vsbbf export seen seen.vsbbf", "vsbbf export seen - | gzip > seen.vsbbf.gz")
+def _export(name: Name, remote: Remote, file: _File = Path("-")) -> None:
+    """Write a filter to a file."""
+    from vsbbf.cli.manage import export
+
+    export(remote, name, file)
+
+
+@command("import", "vsbbf import seen seen.vsbbf", "zcat seen.vsbbf.gz | vsbbf import seen -")
+def _import(name: Name, remote: Remote, file: _File = Path("-"), yes: Yes = False) -> None:
+    """Create or replace a filter from a file."""
+    from vsbbf.cli.manage import import_filter
+
+    import_filter(remote, name, file, yes)
+
+
+@command("verify", "vsbbf verify --data-dir /backup/vsbbf-data", auto_envvar_prefix="VSBBF")
+def _verify(
+    data_dir: Annotated[
+        Path, option("A data directory that no server is using.")
+    ] = DEFAULT_DATA_DIR,
+) -> None:
+    """Check every byte of a data directory."""
+    from vsbbf.cli.verify import run
+
+    run(data_dir)

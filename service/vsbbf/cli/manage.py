@@ -1,0 +1,112 @@
+"""The commands that act on whole filters."""
+
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from vsbbf.cli import tables
+from vsbbf.cli.app import ExitError, say
+from vsbbf.cli.connect import connect
+from vsbbf.cli.flags import Remote
+from vsbbf.units import format_size
+from vsbbf_client import Filter, FilterNotFoundError, Stats, UnavailableError
+
+
+def create(remote: Remote, name: str, spec: dict[str, Any]) -> None:
+    with connect(remote) as client:
+        _show(remote, client.create(name, **spec).stats())
+
+
+def stats(remote: Remote, name: str | None) -> None:
+    with connect(remote) as client:
+        if name is not None:
+            _show(remote, client.filter(name).stats())
+        else:
+            (tables.print_json if remote.as_json else tables.print_server)(client.stats())
+
+
+def list_filters(remote: Remote, prefix: str) -> None:
+    with connect(remote) as client:
+        filters = client.list_filters(prefix)
+        damaged = [name for name in client.stats().damaged_filters if name.startswith(prefix)]
+    if remote.as_json:
+        tables.print_json(filters)
+    elif filters:
+        tables.print_list(filters)
+    elif not damaged:
+        say(
+            f"no filter's name starts with {prefix!r}"
+            if prefix
+            else "there are no filters yet: see `vsbbf create --help`"
+        )
+    for name in damaged:
+        say(f"{name!r} is damaged")
+
+
+def change(
+    remote: Remote, name: str, act: Callable[[Filter], Stats], question: str | None = None
+) -> None:
+    with connect(remote) as client:
+        if question:
+            _confirm(question, client.filter(name))
+        _show(remote, act(client.filter(name)))
+
+
+def drop(remote: Remote, name: str, yes: bool) -> None:
+    with connect(remote) as client:
+        if not yes:
+            _confirm("Delete", client.filter(name))
+        client.filter(name).drop()
+    if remote.as_json:
+        tables.print_json({"dropped": name})
+    else:
+        say(f"dropped {name!r}")
+
+
+def export(remote: Remote, name: str, file: Path) -> None:
+    to_stdout = file == Path("-")
+    if to_stdout and sys.stdout.isatty():
+        raise ExitError("a filter file is binary: name a file, or redirect the output")
+    # A device or a pipe must be written to, not replaced.
+    is_stream = not to_stdout and file.exists() and not file.is_file()
+    with connect(remote) as client, ExitStack() as stack:
+        target = stack.enter_context(file.open("wb")) if is_stream else file
+        client.filter(name).export(sys.stdout.buffer if to_stdout else target)
+    if to_stdout or is_stream:
+        return
+    if remote.as_json:
+        tables.print_json({"file": str(file), "size_bytes": file.stat().st_size})
+    else:
+        say(f"wrote {format_size(file.stat().st_size)} to {file}")
+
+
+def import_filter(remote: Remote, name: str, file: Path, yes: bool) -> None:
+    if file == Path("-") and sys.stdin.isatty():
+        raise ExitError("name the filter file, or pipe it in")
+    with connect(remote) as client:
+        with suppress(FilterNotFoundError):
+            if not yes:
+                _confirm("Replace", client.filter(name))
+        source = sys.stdin.buffer if file == Path("-") else file
+        _show(remote, client.import_filter(name, source).stats())
+
+
+def _show(remote: Remote, stats: Stats) -> None:
+    (tables.print_json if remote.as_json else tables.print_stats)(stats)
+
+
+def _confirm(question: str, subject: Filter) -> None:
+    """Only a person at a terminal is asked."""
+    if not sys.stdin.isatty():
+        return
+    try:
+        held = f"holds {subject.stats().count:,} keys"
+    except UnavailableError as error:
+        if error.code != "filter_damaged":
+            raise
+        held = "is damaged"
+    print(f"{question} {subject.name!r}, which {held}? [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise ExitError("nothing was changed")

@@ -1,0 +1,1 @@
+"""From files as people save them to keys: bytes, then text, then lines, a table or JSON."""

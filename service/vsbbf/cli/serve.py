@@ -1,0 +1,98 @@
+"""Starting and stopping the server."""
+
+import asyncio
+import logging
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import TypeAlias
+
+import uvloop
+
+from vsbbf import __version__
+from vsbbf.cli import preflight, sockets
+from vsbbf.cli.settings import Settings
+from vsbbf.edge.context import Context
+from vsbbf.edge.load import Load
+from vsbbf.filter import kernel
+from vsbbf.http.access import Access
+from vsbbf.http.listener import HttpListener
+from vsbbf.resp.listener import RespListener
+from vsbbf.units import format_size
+
+DRAIN_SECONDS = 20
+_QUIET_START_SECONDS = 1
+"""A recovery that ends this soon is over before the first request is looked at."""
+
+_Listen: TypeAlias = Callable[[], HttpListener | RespListener]
+
+
+def run(settings: Settings) -> None:
+    budget_bytes, limits = preflight.budget_bytes(settings), preflight.limits(settings)
+    tokens, tls = preflight.tokens(settings), preflight.tls_context(settings)
+    context = Context(preflight.backend(settings, limits), Load(limits), tokens)
+    has_port = not settings.socket or settings.resp_port is not None
+    if has_port and not (tokens.required or settings.no_auth):
+        sockets.require_loopback(settings.host)
+    # No browser reaches a Unix socket, so there the host name means nothing.
+    hosts = ["*"] if settings.socket else [settings.host, *(settings.allow_host or [])]
+    access = Access(tokens, hosts, private_names=settings.no_auth)
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    # The log's thread needs the interpreter between system calls, and should not wait long for it.
+    sys.setswitchinterval(0.0005)
+
+    with ExitStack() as stack:
+        bound = stack.enter_context(
+            sockets.listen_on_path(settings.socket)
+            if settings.socket
+            else sockets.listen_on_port(settings.host, settings.port, "--port")
+        )
+        listens: list[_Listen] = [partial(HttpListener, context, bound, tls, access)]
+        banner = [
+            f"vsbbf {__version__} on {sockets.url_of(bound, 'https' if tls else 'http')}",
+            f"budget {format_size(budget_bytes)}",
+            f"{kernel.NAME} kernel",
+            _whereabouts(settings),
+        ]
+        if settings.resp_port is not None:
+            port = sockets.listen_on_port(settings.host, settings.resp_port, "--resp-port")
+            bound = stack.enter_context(port)
+            listens.append(partial(RespListener, context, bound, tls))
+            banner.append(
+                f"Redis protocol on {sockets.url_of(bound, 'rediss' if tls else 'redis')}"
+            )
+        uvloop.run(_serve(context, listens, ", ".join(banner)))
+
+
+def _whereabouts(settings: Settings) -> str:
+    if settings.cluster is not None:
+        return f"shards {settings.shards} of {settings.shard_count}"
+    return "no persistence" if settings.no_persist else f"data in {settings.data_dir.absolute()}"
+
+
+async def _serve(context: Context, listens: list[_Listen], banner: str) -> None:
+    stopping = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+
+    async def open_store() -> None:
+        try:
+            await context.store.open()
+        except Exception:
+            stopping.set()
+            raise
+
+    opening = asyncio.create_task(open_store())
+    await asyncio.wait([opening], timeout=_QUIET_START_SECONDS)
+    if not stopping.is_set():
+        listeners = [listen() for listen in listens]
+        watching = asyncio.create_task(context.load.watch())
+        print(banner, flush=True)
+        await stopping.wait()
+        await asyncio.gather(*(listener.drain(DRAIN_SECONDS) for listener in listeners))
+        watching.cancel()
+    if not opening.cancel():
+        await opening
+        await context.store.close()
