@@ -1,0 +1,70 @@
+"""A cluster beside a single node. Its seven processes and the load share this one machine."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import count
+from statistics import median
+
+from benchmarks import load, report, servers
+from benchmarks.http_suite import CAPACITY, key_rate
+from tests.support.nats_servers import Nats
+
+_PATH = "/v1/filters/bench"
+_WORK = [
+    "insert, 10,000 keys",
+    "query, 10,000 keys",
+    "the same with fresh=false",
+    "one query at a time",
+    "the same with fresh=false",
+]
+
+
+def run() -> None:
+    with tempfile.TemporaryDirectory() as data, servers.vsbbf("--data-dir", data) as port:
+        columns = [_measure(port)]
+    for shard_count in (2, 16):
+        with _cluster(shard_count) as port:
+            columns.append(_measure(port))
+    report.heading("work", "one node", "2 shards", "16 shards")
+    for row in zip(_WORK, *columns, strict=True):
+        report.row(*row)
+
+
+@contextmanager
+def _cluster(shard_count: int) -> Iterator[int]:
+    half = shard_count // 2
+    os.sched_setaffinity(0, {servers.SERVER_CORE, servers.LOAD_CORE})
+    with Nats() as nats, ExitStack() as stack:
+        for shards in (f"0-{half - 1}", f"{half}-{shard_count - 1}") * 2:
+            flags = ["--cluster", nats.url, "--shard-count", str(shard_count), "--shards", shards]
+            port, process = stack.enter_context(servers.vsbbf_process(*flags))
+            os.sched_setaffinity(process.pid, os.sched_getaffinity(0))
+        yield port
+    os.sched_setaffinity(0, {servers.LOAD_CORE})
+
+
+def _measure(port: int) -> list[str]:
+    with servers.client(port) as client:
+        client.create("bench", capacity=CAPACITY, error_rate=0.01)
+    starts, rates = count(0, 10_000), []
+    for _ in range(5):
+        inserts = [
+            load.http_lines(f"{_PATH}/insert", load.keys(next(starts), 10_000)) for _ in range(100)
+        ]
+        rates.append(load.request_rate(port, inserts, 4) * 10_000)
+    cells = [report.per_second(median(rates))]
+    batches = [load.half_present(next(starts), 10_000, seed) for seed in range(20)]
+    paths = [f"{_PATH}/query", f"{_PATH}/query?fresh=false"]
+    for path in paths:
+        queries = [load.http_lines(path, batch) for batch in batches]
+        cells.append(report.per_second(median(key_rate(port, queries, 10_000) for _ in range(5))))
+    for path in paths:
+        seconds = [
+            each
+            for key in load.keys(0, 16)
+            for each in load.latencies(port, load.http_lines(path, [key]), load.for_seconds(0.15))
+        ]
+        cells.append(f"{median(seconds) * 1000:.2f} ms")
+    return cells

@@ -1,0 +1,1 @@
+"""The paper's experiments, on the product's kernel. docs/paper.md discusses them."""

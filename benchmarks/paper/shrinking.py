@@ -1,0 +1,59 @@
+"""Error against size when shrinking."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks import plots, report
+from vsbbf import Filter
+from vsbbf.filter import maths
+from vsbbf.filter.shape import Shape
+
+CAPACITY = 400_000
+ABSENT = range(-500_000, 0)
+
+
+def run() -> None:
+    report.heading("load", "size", "predicted", "measured", "only dropping blocks", "built anew")
+    with plots.figure("error-by-size", 2) as both:
+        for axes, keys in zip(both, (CAPACITY, CAPACITY // 4), strict=True):
+            whole = _filled(keys).stats()
+            points = []
+            for share in np.arange(0.1, 1.01, 0.05):
+                subject, size = _filled(keys), int(whole.memory_bytes * share)
+                predicted = subject.shrink(memory=size, dry_run=True).estimated_error_rate
+                bits = subject.shrink(memory=size).bits
+                measured = sum(subject.contains_many(ABSENT)) / len(ABSENT)
+                anew = maths.expected_error_rate(size * 8, maths.best_hashes(size * 8, keys), keys)
+                rates = (
+                    predicted,
+                    measured,
+                    _dropping(whole.bits, whole.hashes, keys, size * 8),
+                    anew,
+                )
+                points.append((share, *rates))
+                if round(share, 2) in (0.3, 0.6):
+                    sizes = f"{bits / whole.bits:.0%}, for {share:.0%} asked"
+                    report.row(f"{keys / CAPACITY:.0%}", sizes, *(f"{rate:.3g}" for rate in rates))
+            shares, predictions, measurements, dropping, rebuilt = zip(*points, strict=True)
+            axes.plot(shares, dropping, "C3", label="only dropping")
+            axes.plot(shares, predictions, "C0", label="vsbbf, predicted")
+            axes.plot(shares, [rate or np.nan for rate in measurements], ".C0", label="measured")
+            axes.plot(shares, rebuilt, ":", color="grey", label="built anew")
+            axes.set(title=f"{keys / CAPACITY:.0%} full", xlabel="size asked for", yscale="log")
+            axes.set(ylabel="false positives")
+
+
+def _filled(keys: int) -> Filter:
+    subject = Filter(capacity=CAPACITY, error_rate=0.001, on_full="degrade")
+    subject.add_many(range(keys))
+    return subject
+
+
+def _dropping(bits: int, hashes: float, keys: int, most_bits: int) -> float:
+    """The error with as many bits in whole blocks as fit."""
+    shape = Shape.whole(bits, hashes)
+    kept: list[int] = []
+    for size in shape.sizes:  # each is larger than all after it together
+        kept.append(size if sum(kept) + size <= most_bits else 0)
+    return maths.error_rate_after(replace(shape, sizes=tuple(kept)), [0.0] * len(kept), keys)

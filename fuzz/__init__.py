@@ -1,0 +1,1 @@
+"""`make fuzz`: our parsers under atheris with ASan and UBSan, and the API under schemathesis."""

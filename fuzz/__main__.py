@@ -1,0 +1,82 @@
+"""Run the named targets, or all of them. A finding is saved in build/fuzz and fails the run."""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from pathlib import Path
+
+import atheris
+
+from benchmarks import servers
+
+PARSERS = ["bodies", "filter_file", "log", "resp"]
+WORK = Path("build/fuzz").absolute()
+
+_CHECKS = (
+    "not_a_server_error,status_code_conformance,content_type_conformance,"
+    "response_headers_conformance,response_schema_conformance"
+)
+
+
+def main() -> None:
+    known = [*PARSERS, "api"]
+    parser = argparse.ArgumentParser(prog="python -m fuzz", description=__doc__)
+    parser.add_argument("targets", nargs="*", metavar="TARGET", help=", ".join(known))
+    parser.add_argument("--seconds", type=int, default=60, help="for each parser")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.targets) - set(known):
+        parser.error(f"there is no target {unknown.pop()}: choose from {', '.join(known)}")
+    environment = _sanitized_environment()
+    for target in arguments.targets or known:
+        if target == "api":
+            _check_api()
+            continue
+        corpus = WORK / target
+        corpus.mkdir(exist_ok=True)
+        flags = [f"-max_total_time={arguments.seconds}", f"-artifact_prefix={WORK}/", "-timeout=20"]
+        command = [sys.executable, "-m", "fuzz.runner", target, str(corpus), *flags]
+        subprocess.run(command, env=environment, check=True)
+        if all(path.name.startswith("seed-") for path in corpus.iterdir()):
+            raise SystemExit(f"fuzzing {target} found no new path: coverage is not being measured")
+
+
+def _sanitized_environment() -> dict[str, str]:
+    """A copy of the package whose kernel is built with the sanitizers."""
+    package = WORK / "sanitized/vsbbf"
+    shutil.rmtree(package, ignore_errors=True)
+    shutil.copytree("service/vsbbf", package, ignore=shutil.ignore_patterns("*.so"))
+    flags = ["-O1", "-g", "-fPIC", "-c", "-fsanitize=address,undefined"]
+    flags += ["-fno-sanitize-recover=all", f"-I{sysconfig.get_path('include')}"]
+    kernel = package / "filter/_native"
+    subprocess.run(["gcc", *flags, f"{kernel}.c", "-o", f"{kernel}.o"], check=True)
+    subprocess.run(["gcc", "-shared", f"{kernel}.o", "-o", f"{kernel}.so"], check=True)
+    # This ASan has libFuzzer's coverage hooks. gcc's own has stubs that would hide them.
+    runtime = Path(atheris.path(), "asan_with_fuzzer.so")
+    return os.environ | {
+        "ASAN_OPTIONS": "detect_leaks=0:quarantine_size_mb=32",
+        "LD_PRELOAD": str(runtime),
+        "PYTHONMALLOC": "malloc",  # or small buffers would have no guard zones
+        "PYTHONPATH": str(package.parent),
+        "VSBBF_KERNEL": "c",
+    }
+
+
+def _check_api() -> None:
+    with (
+        tempfile.TemporaryDirectory() as data,
+        servers.vsbbf("--memory", "256MiB", "--data-dir", data) as port,
+    ):
+        command = [
+            Path(sys.executable).with_name("schemathesis"),
+            *("--config-file", Path("fuzz/schemathesis.toml").absolute()),
+            *("run", f"http://127.0.0.1:{port}/openapi.json", "--checks", _CHECKS),
+        ]
+        hooks = {"SCHEMATHESIS_HOOKS": "fuzz.api", "PYTHONPATH": str(Path.cwd())}
+        subprocess.run(command, cwd=WORK, env=os.environ | hooks, check=True)
+
+
+main()

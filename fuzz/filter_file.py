@@ -1,0 +1,52 @@
+"""Any header with a right checksum is refused, or gives a filter that keeps its keys."""
+
+import zlib
+from contextlib import suppress
+from io import BytesIO
+
+import orjson
+
+from vsbbf import Filter
+from vsbbf.errors import FilterFullError, InvalidFileError, OverBudgetError
+from vsbbf.filter.budget import Budget
+from vsbbf.filter.core import Core
+from vsbbf.filter.disk import feed
+from vsbbf.filter.file import Export, add_layers, read_filter
+from vsbbf.filter.header import PREAMBLE, decode_header, encode_header, header_size
+from vsbbf.filter.keys import digest_all
+from vsbbf.filter.stats import describe
+from vsbbf.filter.steps import finish
+
+DIGESTS = digest_all(range(70))
+
+
+def clock() -> float:
+    return 1e9
+
+
+def seeds() -> list[bytes]:
+    grown, shrunk = Filter(capacity=10), Filter(memory=3000, hashes=2.5)
+    grown.add_many(range(200))
+    shrunk.shrink(memory=700)
+    window = Filter(capacity=50, window={"seconds": 60, "generations": 2}, clock=clock)
+    return [encode_header(each._core) for each in (grown, shrunk, window)]
+
+
+def use(core: Core) -> None:
+    orjson.dumps(describe(core, None))
+    with suppress(FilterFullError):
+        finish(core.insert(DIGESTS))
+        assert all(core.query(DIGESTS))
+    finish(core.release())
+
+
+def check(data: bytes) -> None:
+    with suppress(InvalidFileError, OverBudgetError):
+        finish(feed(read_filter(None, Budget(1 << 20), clock), BytesIO(data).read).release())
+    with suppress(InvalidFileError, OverBudgetError):
+        checked = data[: header_size(data[: PREAMBLE.size].ljust(PREAMBLE.size)) - 4]
+        header = decode_header(checked + zlib.crc32(checked).to_bytes(4, "little"))
+        core = Core(header.plan, Budget(1 << 20), clock)
+        add_layers(core, header, None)
+        file = BytesIO(b"".join(Export(core)))
+        use(feed(read_filter(None, Budget(1 << 20), clock), file.read))

@@ -1,0 +1,61 @@
+"""Any log, even one whose checksums are right, recovers or is reported as damaged."""
+
+import shutil
+import struct
+import tempfile
+from pathlib import Path
+
+import orjson
+
+from vsbbf.errors import Error
+from vsbbf.filter.budget import Budget
+from vsbbf.filter.stats import describe
+from vsbbf.filter.steps import finish
+from vsbbf.store.disk.catalogue import Manifest
+from vsbbf.store.disk.directory import Directory
+from vsbbf.store.disk.records import Kind, Record
+from vsbbf.store.disk.recovery import Recovery
+from vsbbf.store.disk.survey import Survey
+
+_folder = tempfile.TemporaryDirectory()
+DIRECTORY = Directory(shutil.copytree("tests/golden/data-v1", Path(_folder.name, "data")))
+SEGMENT = Manifest.decode(DIRECTORY.manifest_path.read_bytes()).first_segment
+LOG = DIRECTORY.segment_path(SEGMENT.serial)
+
+_SHORT_HEAD = struct.Struct("<BBH")
+"""The input is records with only a kind, a filter and a length, after one byte to corrupt."""
+
+
+def seeds() -> list[bytes]:
+    with LOG.open("rb") as file:
+        records = [each for _, each in SEGMENT.scan(file) if isinstance(each, Record)]
+    short = [
+        (kind, owner, data[:18] if kind == Kind.INSERTED else data)
+        for kind, _, owner, data in records
+    ]
+    return [b"\0\0" + b"".join(_SHORT_HEAD.pack(k, o, len(data)) + data for k, o, data in short)]
+
+
+def check(data: bytes) -> None:
+    log, at = bytearray(), 2
+    while at + _SHORT_HEAD.size <= len(data):
+        kind, owner, size = _SHORT_HEAD.unpack_from(data, at)
+        at += _SHORT_HEAD.size + size
+        record = Record(kind, 1000 + at, owner, data[at - size : at])
+        log += SEGMENT.encode(record, len(log)) + record.payload
+    if 0 < (corrupt := int.from_bytes(data[:2])) < len(log):
+        log[corrupt] ^= 1
+    LOG.write_bytes(log)
+
+    survey = Survey(DIRECTORY)
+    recovery = Recovery(survey, Budget(1 << 20), lambda: 1.8e9, skip_damaged=True)
+    try:
+        finish(recovery.run())
+    except Error:
+        assert survey.needed_bytes > 1 << 20
+        return
+    for filter_id in survey.catalogue.ids.values():
+        if core := recovery.cores.get(filter_id):
+            orjson.dumps(describe(core, None))
+        else:
+            assert survey.catalogue.bases[filter_id].damage
