@@ -1,0 +1,243 @@
+"""The command as a real process, against a real server."""
+
+import gzip
+import json
+import os
+import pty
+import random
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+
+import pytest
+import typer
+
+from tests.support.server import (
+    COMMAND,
+    environment,
+    free_port,
+    process_memory_bytes,
+    vsbbf,
+    wait_until,
+)
+from vsbbf import __version__
+from vsbbf.cli.flags import parse_count, parse_rate, parse_seconds
+from vsbbf.cli.main import app
+
+
+@pytest.fixture
+def run(server):
+    def run(*arguments, code=0, **options):
+        done = vsbbf(*arguments, env={"VSBBF_URL": server.url}, **{"input": ""} | options)
+        assert done.returncode == code, done.stderr
+        assert "Traceback" not in str(done.stderr)
+        return done
+
+    return run
+
+
+@pytest.fixture
+def spawn(server):
+    @contextmanager
+    def spawn(*arguments, **streams):
+        streams = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE) | streams
+        env = environment(VSBBF_URL=server.url, TERM="xterm")
+        with subprocess.Popen(
+            [*COMMAND, *map(str, arguments)], env=env, bufsize=0, **streams
+        ) as process:
+            try:
+                yield process
+            finally:
+                process.kill()
+
+    return spawn
+
+
+def test_values_as_people_type_them():
+    counts = ["10M", "1e9", "2.5k", "1,000,000", "1_000", "3 B"]
+    assert [*map(parse_count, counts)] == [10**7, 10**9, 2500, 10**6, 1000, 3 * 10**9]
+    assert [*map(parse_rate, ["0.1%", "1e-6", ".5"])] == [0.001, 1e-6, 0.5]
+    assert [*map(parse_seconds, ["90", "15m", "1.5h"])] == [90, 900, 5400]
+    for text in ("1,5M", "1.5", "-1", "10MB", "", "1e999", "nan"):
+        with pytest.raises(typer.BadParameter):
+            parse_count(text)
+    with pytest.raises(typer.BadParameter, match="a month"):
+        parse_seconds("1M")
+
+
+def test_help_has_examples_and_loads_nothing_slow():
+    for command in typer.main.get_command(app).commands.values():
+        assert f"vsbbf {command.name}" in command.epilog
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], "insert", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    assert "Examples:" in done.stdout
+    loaded = {line.split()[-1] for line in done.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"numpy", "httpx", "fastapi", "rich", "asyncio", "pydantic"}
+    assert vsbbf("--version").stdout == f"vsbbf {__version__}\n"
+
+
+def test_plan_needs_no_server():
+    done = vsbbf("plan", "--capacity", "1e9", "--error-rate", "0.1%", env={"VSBBF_URL": "none"})
+    assert "rounding up: 2 GiB, 17% more memory" in done.stdout
+    plan = json.loads(vsbbf("plan", "--memory", "1.5GiB", "--hashes", "7/2", "--json").stdout)
+    assert [block["bits"] for block in plan["blocks"]] == [2**33, 2**32]
+    assert (plan["hashes"], plan["power_of_two"]["up_bytes"]) == (3.5, 2**31)
+
+
+def test_a_filters_life(run, name, tmp_path):
+    one, two, file = f"{name}[bold]:smile:", f"{name}2", tmp_path / "f"
+    assert one in run("create", one, "--capacity", "10k", "--error-rate", "0.001%").stdout
+    done = run("insert", one, input="007\n\nb\n007\n")
+    assert (done.stdout, done.stderr) == (
+        "",
+        "vsbbf: skipped 1 empty value\nvsbbf: inserted 3 keys, 2 of them new\n",
+    )
+    assert run("query", one, "-", input="7\n007\n").stdout == "007\n"
+    assert run("query", one, "-k", "7", "-k", "b", "--absent", "--json").stdout == '{"key": "7"}\n'
+    (tmp_path / "link").symlink_to(file)
+    run("export", one, tmp_path / "link")
+    run("import", two, "-", input=file.read_bytes(), text=False)
+    assert run("export", two, "-", input=b"", text=False).stdout == file.read_bytes()
+    assert json.loads(run("insert", two, "-k", "c", "--json").stdout)["added"] == 1
+    run("merge", one, two)
+    run("clear", two)
+    run("swap", one, two)
+    assert (
+        json.loads(run("shrink", two, "--memory", "1KB", "--json").stdout)["memory_bytes"] <= 1000
+    )
+    assert "expires in 7d" in run("expire", two, "7d").stdout
+    assert [each["count"] for each in json.loads(run("list", name, "--json").stdout)] == [3, 0]
+    assert [line.split()[0] for line in run("list", name).stdout.splitlines()] == ["name", two, one]
+    assert "budget" in run("stats").stdout
+    run("drop", one)
+    assert "vsbbf create" in run("stats", one, code=3).stderr
+
+
+def test_mistakes_are_one_line_with_an_exit_code(run, client, name, start, certificate, tmp_path):
+    client.create(name, capacity=9)
+    guarded = start("--token", "secret", *certificate.flags)
+    trusting = ["--url", guarded.url, "--ca-file", certificate.authority]
+    (tmp_path / "packed").write_bytes(gzip.compress(random.Random(0).randbytes(999)))
+    for code, cause, arguments in [
+        (1, "No such file", ["insert", name, tmp_path / "missing\x1b[2J"]),
+        (1, "Is a directory", ["insert", name, tmp_path]),
+        (1, "give capacity or memory", ["create", name]),
+        (1, "No such file", ["export", name, tmp_path / "no/folder"]),
+        (2, "no encoding", ["insert", name, "--encoding", "base64"]),
+        (4, "is running", ["stats", "--url", f"http://127.0.0.1:{free_port()}"]),
+        (4, "--ca-file", ["list", "--url", guarded.url]),
+        (4, "https://", ["list", "--url", guarded.url.replace("https", "http")]),
+        (5, "--token", ["list", *trusting]),
+        (1, "is empty", ["list", "--token-file", os.devnull]),
+        (1, "gzip", ["import", name, tmp_path / "packed"]),
+    ]:
+        done = run(*arguments, code=code)
+        assert (cause in done.stderr, done.stdout, done.stderr[:-1].isprintable()) == (
+            True,
+            "",
+            True,
+        )
+    run("list", *trusting, "--token", "secret")
+    assert "s3cret" not in run("serve", "--follow", "a", "redis://:s3cret@b", code=2).stderr
+
+
+def test_a_load_that_fails_says_how_far_it_got(run, client, name, tmp_path):
+    subject = client.create(name, capacity=10**6)
+    (tmp_path / "keys").write_bytes(b"".join(b"%07d\n" % n for n in range(200_000)) + b"\xff\n")
+    message = run("insert", name, tmp_path / "keys", code=1).stderr
+    done = subject.stats().inserted_keys
+    assert "keys, line 200,001" in message
+    assert f"{done:,} keys, up to line {done:,} of" in message
+    assert "again is safe" in message
+
+
+def test_dedupe_answers_each_line_as_it_comes(spawn, client, name):
+    client.create(name, capacity=100, error_rate=1e-9)
+    with spawn("dedupe", name, "--trim") as process:
+        for lines, new in ((b"a\n", b"a\n"), (b" a\n b \n", b" b \n"), (b"b\rc\r", b"c\n")):
+            process.stdin.write(lines)
+            assert process.stdout.readline() == new
+        process.send_signal(signal.SIGINT)
+        assert (process.wait(60), b"Traceback" in process.stderr.read()) == (130, False)
+
+
+def test_dedupe_by_a_column_passes_whole_rows(run, client, name):
+    client.create(name, capacity=100, error_rate=1e-9)
+    rows = 'id;note\n1;"two\nlines"\n1;again\n2;\n'
+    assert run("dedupe", name, "-c", "ID", input=rows).stdout == rows.replace("1;again\n", "")
+    objects = '{"id": 2}\n{"id": 3, "n": 1.50}\n'
+    assert run("dedupe", name, "-c", "id", input=objects).stdout == '{"id": 3, "n": 1.50}\n'
+
+
+def test_dedupe_joins_only_tables_with_the_same_columns(run, client, name, tmp_path):
+    subject = client.create(name, capacity=100, error_rate=1e-9)
+    texts = {"a": "id,email\n1,a\n", "b": '"ID", Email\n2,b\n', "c": "email,id\nc,3\n"}
+    for file, text in texts.items():
+        (tmp_path / file).write_text(text)
+    done = run("dedupe", name, *texts, "-c", "email", code=1, cwd=tmp_path)
+    assert (done.stdout, "c" in subject) == ("id,email\n1,a\n2,b\n", False)
+    assert "c has other columns than a" in done.stderr
+
+
+def test_a_closed_pipe_is_quiet(spawn, client, name, tmp_path):
+    client.create(name, capacity=9)
+    (tmp_path / "keys").write_text("key\n" * 10**6)
+    with spawn("query", name, tmp_path / "keys", "--absent") as process:
+        assert process.stdout.readline() == b"key\n"
+        process.stdout.close()
+        assert (process.wait(60), process.stderr.read()) == (141, b"")
+
+
+def test_memory_does_not_grow_with_the_input(spawn, client, name):
+    subject, peaks = client.create(name, capacity=10**6), []
+    block = b"".join(b"%015d\n" % n for n in range(100_000))
+    with spawn("insert", name) as process:
+        for total in (10, 50):
+            while subject.stats().inserted_keys < total * 100_000:
+                process.stdin.write(block)
+            peaks.append(process_memory_bytes(process.pid, "VmHWM"))
+    assert peaks[1] < peaks[0] + 15e6
+
+
+@contextmanager
+def terminal():
+    """Gives its far end, and a function that returns all that has been written there."""
+    ours, theirs = pty.openpty()
+    os.set_blocking(ours, False)
+    shown = bytearray()
+
+    def screen():
+        with suppress(BlockingIOError):
+            shown.extend(os.read(ours, 1 << 16))
+        return shown.decode(errors="replace")
+
+    try:
+        yield ours, theirs, screen
+    finally:
+        os.close(ours)
+        os.close(theirs)
+
+
+@pytest.mark.parametrize(("answer", "code", "left"), [(b"\n", 1, 1), (b"y\n", 0, 0)])
+def test_a_terminal_is_asked_before_keys_are_lost(spawn, client, name, answer, code, left):
+    client.create(name, capacity=9).add("key")
+    with (
+        terminal() as (ours, theirs, screen),
+        spawn("clear", name, stdin=theirs, stderr=theirs) as process,
+    ):
+        wait_until(lambda: "which holds 1 keys? [y/N]" in screen())
+        os.write(ours, answer)
+        assert (process.wait(60), client.filter(name).stats().count) == (code, left)
+
+
+def test_a_terminal_gets_a_progress_bar(spawn, client, name, tmp_path):
+    client.create(name, capacity=9)
+    (tmp_path / "keys").write_text("key\n" * 500_000)
+    with terminal() as (_, theirs, screen), spawn("insert", name, tmp_path / "keys", stderr=theirs):
+        wait_until(lambda: "inserted 500,000 keys" in screen())
+        assert "100%" in screen()

@@ -1,0 +1,99 @@
+import asyncio
+import inspect
+import itertools
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import pytest
+import trustme
+from hypothesis import HealthCheck, settings
+
+from tests.support.server import Server
+from vsbbf.filter import kernel, twin
+from vsbbf_client import Client
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+_numbers = itertools.count()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--soak", action="store_true", help="run the crash tests for many rounds")
+
+
+@pytest.fixture
+def soak(request):
+    return request.config.getoption("--soak")
+
+
+@pytest.fixture(params=["c", "numpy"])
+def each_kernel(request, monkeypatch):
+    assert kernel.NAME == "c", "the tests need the C kernel: install a compiler and run make clean"
+    if request.param == "numpy":
+        for function in set(kernel.__all__) - {"NAME"}:
+            monkeypatch.setattr(kernel, function, getattr(twin, function))
+
+
+@pytest.fixture
+def start():
+    """Starts servers of the test's own."""
+    with ExitStack() as stack:
+        yield lambda *flags, **options: stack.enter_context(Server(*flags, **options))
+
+
+@pytest.fixture(scope="session")
+def certificate(tmp_path_factory):
+    """For 127.0.0.1, with the flags that serve it and the authority that signed it."""
+    folder, authority = tmp_path_factory.mktemp("tls"), trustme.CA()
+    issued = authority.issue_cert("127.0.0.1")
+    files = SimpleNamespace(**{name: folder / name for name in ("authority", "cert", "key")})
+    authority.cert_pem.write_to_path(files.authority)
+    issued.cert_chain_pems[0].write_to_path(files.cert)
+    issued.private_key_pem.write_to_path(files.key)
+    files.flags = ["--tls-cert", files.cert, "--tls-key", files.key]
+    return files
+
+
+@pytest.fixture(scope="session")
+def server():
+    with Server("--resp-port", 0) as shared:
+        yield shared
+
+
+@pytest.fixture
+def http(server):
+    return server.http
+
+
+@pytest.fixture
+def client(server):
+    with Client(server.url) as connected:
+        yield connected
+
+
+@pytest.fixture
+def name(client):
+    """A name that is free on the shared server. Filters that start with it are dropped after."""
+    prefix = f"test{next(_numbers)}-"
+    yield prefix
+    for stats in client.list_filters(prefix):
+        client.filter(stats.name).drop()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Run an `async def` test on a loop of its own."""
+    test = pyfuncitem.obj
+    if not inspect.iscoroutinefunction(test):
+        return None
+    asyncio.run(
+        test(**{key: pyfuncitem.funcargs[key] for key in inspect.signature(test).parameters})
+    )
+    return True

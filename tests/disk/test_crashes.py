@@ -1,0 +1,153 @@
+"""Kills and power cuts at random moments. `make soak` runs many more rounds."""
+
+import itertools
+import random
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from io import BytesIO
+
+import pytest
+
+from tests.support import unreliable_disk
+from tests.support.server import COMMAND, Server, wait_until
+from vsbbf_client import Client, IncompatibleFiltersError, InvalidRequestError, UnavailableError
+
+SPEC = {"capacity": 100, "error_rate": 1e-9}
+
+
+class Inserter:
+    """Keeps adding new keys to one filter, and knows which were acknowledged."""
+
+    def __init__(self, name, seed):
+        self.name, self.random = name, random.Random(seed)
+        self.keys = (f"{seed}:{n}" for n in itertools.count())
+        self.acknowledged = []
+
+    def work(self, client):
+        batch = list(itertools.islice(self.keys, self.random.choice([1, 10, 300])))
+        client.filter(self.name).add_many(batch)
+        self.acknowledged += batch
+
+    def check(self, client):
+        assert all(client.filter(self.name).contains_many(self.acknowledged))
+
+
+class Shuffler:
+    """Changes three filters in every way. Only the change under way at a crash is in doubt."""
+
+    NAMES = ("x", "y", "z")
+
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+        self.keys = itertools.count()
+        self.sets = self.next_sets = {name: frozenset() for name in self.NAMES}
+
+    def work(self, client):
+        one, other = self.random.sample(self.NAMES, 2)
+        subject, sets, new = client.filter(one), self.sets, {*itertools.islice(self.keys, 150)}
+
+        def copy():
+            client.filter(other).export(file := BytesIO())
+            client.import_filter(one, BytesIO(file.getvalue()))
+
+        act, changes = self.random.choice(
+            [
+                *[(lambda: subject.add_many(new), {one: sets[one] | new})] * 4,
+                *[(lambda: subject.swap(other), {one: sets[other], other: sets[one]})] * 3,
+                (lambda: subject.merge(other), {one: sets[one] | sets[other]}),
+                (lambda: subject.shrink(error_rate=1e-7), {}),
+                (subject.clear, {one: frozenset()}),
+                (copy, {one: sets[other]}),
+            ]
+        )
+        self.next_sets = sets | changes
+        with suppress(IncompatibleFiltersError, InvalidRequestError):
+            act()
+            self.sets = self.next_sets
+
+    def check(self, client):
+        def holds(sets):
+            return all(all(client.filter(name).contains_many(keys)) for name, keys in sets.items())
+
+        if not holds(self.sets):
+            assert holds(self.next_sets)
+            self.sets = self.next_sets
+
+
+def until_the_crash(worker, url):
+    with Client(url, retries=0) as client, suppress(UnavailableError):
+        while True:
+            worker.work(client)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize(
+    ("fsync", "power_cuts"), [("always", False), ("everysec", False), ("always", True)]
+)
+def test_no_acknowledged_key_is_lost(data, tmp_path, soak, fsync, power_cuts):
+    chance, control = random.Random(f"{fsync}{power_cuts}"), tmp_path / "control"
+    workers = [Inserter("grows", 1), Inserter("grows", 2), Inserter("window", 3), Shuffler(4)]
+    flags = ["--data-dir", data, "--fsync", fsync, "--snapshot-after", "40KB"]
+    command = unreliable_disk.command(control) if power_cuts else COMMAND
+    snapshots = 0
+    for round_ in range(200 if soak else 4):
+        with Server(*flags, command=command) as server, Client(server.url) as client:
+            if round_ == 0:
+                for name in ("grows", *Shuffler.NAMES):
+                    client.create(name, **SPEC)
+                client.create("window", **SPEC, window={"seconds": 7200, "generations": 8})
+            for worker in workers:
+                worker.check(client)
+            with ThreadPoolExecutor(len(workers)) as pool:
+                working = [pool.submit(until_the_crash, worker, server.url) for worker in workers]
+                try:
+                    if round_ == 0:
+                        wait_until(lambda: client.stats().storage.snapshots)
+                    time.sleep(chance.uniform(0.05, 0.6))
+                    snapshots += client.stats().storage.snapshots
+                finally:
+                    server.stop(signal.SIGKILL)
+            for each in working:
+                each.result()
+        if power_cuts and chance.random() < 0.8:
+            unreliable_disk.cut_power(control, data)
+    with Server(*flags) as server, Client(server.url) as client:
+        for worker in workers:
+            worker.check(client)
+        assert len(client.filter("grows").stats().layers) > 2
+    assert snapshots
+
+
+def test_everysec_loses_only_the_last_second_to_a_power_cut(serve, data, tmp_path):
+    control = tmp_path / "control"
+    server = serve("--fsync", "everysec", command=unreliable_disk.command(control))
+    with Client(server.url) as client:
+        subject = client.create("a", **SPEC)
+        syncs = client.stats().storage.log_syncs
+        subject.add("early")
+        wait_until(lambda: client.stats().storage.log_syncs > syncs)
+        (control / "hang").touch()
+        subject.add("late")
+    server.stop(signal.SIGKILL)
+    unreliable_disk.cut_power(control, data)
+    with Client(serve().url) as client:
+        assert client.filter("a").contains_many(["early", "late"]) == [True, False]
+
+
+def test_an_insert_that_changes_nothing_waits_for_the_one_it_rests_on(serve, tmp_path):
+    control = tmp_path / "control"
+    server = serve(command=unreliable_disk.command(control))
+    with Client(server.url) as client, ThreadPoolExecutor(2) as pool:
+        subject = client.create("a", **SPEC)
+        (control / "hang").touch()
+        first = pool.submit(subject.add, "key")
+        wait_until(lambda: "key" in subject)
+        second = pool.submit(subject.add, "key")
+        wait_until(lambda: subject.stats().inserted_keys == 2)
+        assert "key" in subject
+        assert not first.done()
+        assert not second.done()
+        (control / "hang").unlink()
+        assert (first.result(), second.result()) == (True, False)

@@ -1,0 +1,229 @@
+"""Each kind of damage to a data directory, by name."""
+
+import shutil
+import signal
+
+import pytest
+
+from tests.support.server import Server, one_line, vsbbf
+from tests.support.wire import problem
+from vsbbf import Filter
+from vsbbf.store.disk.catalogue import Manifest
+from vsbbf.store.disk.records import HEAD_BYTES, Kind
+from vsbbf_client import Client
+
+KEYS = range(2000)
+
+
+@pytest.fixture(scope="module")
+def intact(tmp_path_factory):
+    """Filters `a` and `b`, each with half its keys in a snapshot and half in the log."""
+    path = tmp_path_factory.mktemp("intact") / "data"
+    for keys, stop in ((KEYS[:1000], signal.SIGTERM), (KEYS[1000:], signal.SIGKILL)):
+        with Server("--data-dir", path) as server, Client(server.url) as client:
+            for name in "ab":
+                client.create(name, capacity=100_000).add_many(keys)
+            server.stop(stop)
+    return path
+
+
+class Files:
+    def __init__(self, data):
+        self.manifest = data / "manifest"
+        segment, catalogue = Manifest.decode(self.manifest.read_bytes())
+        self.a, self.b = (next(data.glob(f"filters/{catalogue.ids[n]}-*")) for n in "ab")
+        (self.log,) = data.glob("log/*")
+        with self.log.open("rb") as file:
+            inserts = [at for at, found in segment.scan(file) if found.kind == Kind.INSERTED]
+        self.insert_a, self.insert_b = inserts
+
+
+@pytest.fixture
+def files(intact, data):
+    shutil.copytree(intact, data)
+    return Files(data)
+
+
+def flip(path, at):
+    content = bytearray(path.read_bytes())
+    content[at] ^= 1
+    path.write_bytes(content)
+
+
+def flipped_bit_in_a_snapshot(files):
+    flip(files.a, 5000)
+    return f"{files.a}: the file is damaged: the 65,536 bytes at offset 192", "a"
+
+
+def flipped_bit_in_a_snapshots_header(files):
+    flip(files.a, 20)
+    return f"{files.a}, offset 0", "a"
+
+
+def truncated_snapshot(files):
+    files.a.write_bytes(files.a.read_bytes()[:-1])
+    return f"{files.a}: the file is truncated", "a"
+
+
+def empty_snapshot(files):
+    files.a.write_bytes(b"")
+    return f"{files.a}, offset 0", "a"
+
+
+def missing_snapshot(files):
+    files.b.unlink()
+    return f"{files.b}, offset 0: No such file", "b"
+
+
+def another_filters_snapshot(files):
+    Filter(capacity=100_000).save(files.a)
+    return f"{files.a}: it is not the file that was written", "a"
+
+
+def flipped_bit_in_a_record(files):
+    flip(files.log, files.insert_a + HEAD_BYTES + 50)
+    return f"{files.log}, offset {files.insert_a}", "a"
+
+
+def flipped_bit_in_the_last_acknowledged_record(files):
+    flip(files.log, files.insert_b + HEAD_BYTES + 50)
+    return f"{files.log}, offset {files.insert_b}", "b"
+
+
+def flipped_bit_in_a_records_length(files):
+    flip(files.log, files.insert_a + 6)
+    return f"{files.log}, offset {files.insert_a}", "ab"
+
+
+def blank_sector_in_the_log(files):
+    content = bytearray(files.log.read_bytes())
+    content[4096:8192] = bytes(4096)
+    files.log.write_bytes(content)
+    return f"{files.log}, offset {files.insert_a}", "a"
+
+
+def blank_end_of_the_log(files):
+    files.log.write_bytes(files.log.read_bytes()[:-4096] + bytes(4096))
+    return f"{files.log}, offset {files.insert_b}: the log ends", "ab"
+
+
+def truncated_log(files):
+    files.log.write_bytes(files.log.read_bytes()[: files.insert_b])
+    return f"{files.log}, offset {files.insert_b}: the log ends", "ab"
+
+
+def missing_log(files):
+    files.log.unlink()
+    return f"{files.log}: the file is missing", "ab"
+
+
+def log_that_ends_before_its_next_segment(files):
+    shutil.copy(files.log, files.log.with_name("00000003.log"))
+    return f"{files.log}, offset {files.log.stat().st_size}", "ab"
+
+
+DAMAGE = [
+    flipped_bit_in_a_snapshot,
+    flipped_bit_in_a_snapshots_header,
+    truncated_snapshot,
+    empty_snapshot,
+    missing_snapshot,
+    another_filters_snapshot,
+    flipped_bit_in_a_record,
+    flipped_bit_in_the_last_acknowledged_record,
+    flipped_bit_in_a_records_length,
+    blank_sector_in_the_log,
+    blank_end_of_the_log,
+    truncated_log,
+    missing_log,
+    log_that_ends_before_its_next_segment,
+]
+
+
+def contents(data):
+    return {path: path.read_bytes() for path in data.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("damage", DAMAGE, ids=lambda damage: damage.__name__)
+def test_damage_is_named_and_never_served(files, data, serve, serve_briefly, damage):
+    place, affected = damage(files)
+    before = contents(data)
+    assert place in one_line(serve_briefly())
+    report = vsbbf("verify", "--data-dir", data)
+    assert report.returncode == 1
+    assert [name for name in "ab" if f"filter {name!r}: {place}" in report.stdout] == [*affected]
+    assert contents(data) == before
+
+    server = serve("--skip-damaged")
+    assert server.http.get("/v1/stats").json()["damaged_filters"] == [*affected]
+    for name in "ab":
+        answer = server.http.post(f"/v1/filters/{name}/query", json={"keys": [*KEYS]})
+        if name in affected:
+            problem(answer, 503, "filter_damaged")
+        else:
+            assert all(answer.json()["present"])
+
+
+def test_a_damaged_filter_stays_set_aside_until_it_is_replaced(files, serve):
+    flipped_bit_in_a_records_length(files)
+    serve("--skip-damaged").stop(signal.SIGKILL)
+    server = serve()
+    problem(server.http.put("/v1/filters/a", json={"capacity": 100_000}), 503, "filter_damaged")
+    problem(server.http.post("/v1/filters/a/insert", json={"keys": [1]}), 503, "filter_damaged")
+    with Client(server.url) as client:
+        client.create("rebuilt", capacity=100).add("key")
+        client.filter("a").swap("rebuilt")
+        for name in ("rebuilt", "b"):
+            client.filter(name).drop()
+    server.stop(signal.SIGKILL)
+    with Client(serve().url) as client:
+        assert "key" in client.filter("a")
+        assert (client.stats().filters, client.stats().damaged_filters) == (1, [])
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda path: flip(path, 40), "manifest, offset 0: it fails its checksum"),
+        (lambda path: path.unlink(), "manifest, offset 0: No such file"),
+        (lambda path: path.write_bytes(b"vsbbf data 2 00000000\n"), "upgrade vsbbf"),
+    ],
+    ids=["flipped", "missing", "newer"],
+)
+def test_nothing_is_served_or_deleted_without_the_manifest(
+    files, data, serve_briefly, damage, cause
+):
+    damage(files.manifest)
+    before = contents(data)
+    assert cause in one_line(serve_briefly("--skip-damaged"))
+    assert contents(data) == before
+
+
+@pytest.mark.parametrize("tail", [b"\xb7VL\x10", bytes(5000), b"junk" * 99])
+def test_a_torn_end_is_cut_off(files, data, serve, tail):
+    files.log.write_bytes(files.log.read_bytes() + tail)
+    assert "2 of 2 filters are intact" in vsbbf("verify", "--data-dir", data).stdout
+    server = serve()
+    assert "are a torn end" in server.log
+    server.http.post("/v1/filters/a/insert", json={"keys": ["after"]})
+    server.stop(signal.SIGKILL)
+    with Client(serve().url) as client:
+        assert all(client.filter("a").contains_many([*KEYS, "after"]))
+
+
+def test_a_lost_filters_id_is_not_given_to_another(serve, data):
+    server = serve()
+    with Client(server.url) as client:
+        client.create("a", capacity=9).swap(client.create("b", capacity=9))
+    server.stop(signal.SIGKILL)
+    (log,) = data.glob("log/*")
+    flip(log, log.read_bytes().rindex(b"VSBBF"))
+    serve("--skip-damaged").stop()
+    server = serve()
+    with Client(server.url) as client:
+        for name in "cdef":
+            client.create(name, capacity=9).add("key")
+        client.filter("a").drop()
+    server.stop(signal.SIGKILL)
+    with Client(serve().url) as client:
+        assert all("key" in client.filter(name) for name in "cdef")

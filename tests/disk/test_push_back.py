@@ -1,0 +1,25 @@
+import asyncio
+
+from vsbbf.filter.keys import digest_all
+from vsbbf.store.disk import checkpoints
+from vsbbf.store.disk.disk_keeper import DiskKeeper
+from vsbbf.store.store import Store
+
+
+async def test_inserts_that_outrun_snapshots_wait_for_them(data, monkeypatch):
+    monkeypatch.setattr(checkpoints, "OVERRUN_BYTES", 0)
+    store = Store(1 << 20, DiskKeeper(data, "always", 1000))
+    await store.open()
+    await store.create("a", {"capacity": 10_000})
+    longest = 0
+
+    async def insert(first):
+        nonlocal longest
+        for start in range(first, first + 2000, 200):
+            await store.insert("a", digest_all(range(start, start + 200)))
+            longest = max(longest, (await store.server_stats()).storage.log_bytes)
+
+    await asyncio.gather(*map(insert, range(0, 10_000, 2000)))
+    bound = checkpoints.OVERRUN_FACTOR * (await store.stats("a")).charged_bytes / 2
+    await store.close()
+    assert longest < bound + 5 * 200 * 17

@@ -1,0 +1,64 @@
+"""Torn ends and damage in a segment, byte by byte."""
+
+from io import BytesIO
+
+import pytest
+
+from vsbbf.store.disk.records import HEAD_BYTES, Fault, Kind, Record, Segment
+
+SEGMENT = Segment(salt=7, serial=1)
+SYNCED = Record(Kind.SYNCED, 0, 0, b"")
+FIRST, SECOND, THIRD = (Record(Kind.INSERTED, n, 9, bytes([n]) * 1202) for n in (10, 11, 12))
+SIZE = HEAD_BYTES + len(FIRST.payload)
+
+
+def encode(*records):
+    data = bytearray()
+    for record in records:
+        data += SEGMENT.encode(record, len(data)) + record.payload
+    return data
+
+
+def scan(data, segment=SEGMENT):
+    return [found for _, found in segment.scan(BytesIO(data))]
+
+
+def test_the_layout_is_pinned():
+    assert (
+        encode(Record(Kind.RENEWED, 2, 3, b"12345678")).hex()
+        == "b7564c1308000000afdae09a02000000000000000300000000000000cb13bffc3132333435363738"
+    )
+
+
+def test_an_end_cut_anywhere_is_torn():
+    data = encode(FIRST, SYNCED, SECOND)
+    for size in range(SIZE + HEAD_BYTES + 1, len(data)):
+        assert scan(data[:size]) == [FIRST, SYNCED, Fault(torn=True)]
+
+
+@pytest.mark.parametrize("after", [SYNCED, THIRD], ids=["synced", "unsynced"])
+def test_any_flipped_byte_before_the_end_is_damage(after):
+    for at in range(SIZE, 2 * SIZE):
+        data = encode(FIRST, SECOND, after)
+        data[at] ^= 0x10
+        owner = (9, 11) if at >= SIZE + HEAD_BYTES else ()
+        assert scan(data) == [FIRST, Fault(False, *owner), after]
+
+
+def test_a_blank_sector_is_torn_only_if_it_was_never_synced():
+    for last, torn in (([], True), ([SYNCED], False)):
+        data = encode(FIRST, SECOND, THIRD, *last)
+        data[1536:2048] = bytes(512)
+        assert scan(data)[1].torn == torn
+
+
+def test_a_record_is_valid_only_in_its_own_place():
+    data = encode(FIRST, SECOND)
+    assert scan(data[SIZE:]) == [Fault(torn=True)]
+    assert scan(data, Segment(7, 2)) == scan(data, Segment(8, 1)) == [Fault(torn=True)]
+
+
+def test_a_record_inside_a_users_digests_is_not_taken_for_one():
+    inner = Segment(0, 1).encode(SYNCED, HEAD_BYTES + 2)
+    data = encode(Record(Kind.INSERTED, 1, 1, b"\0\0" + inner + bytes(16)))
+    assert scan(data[:-1]) == [Fault(torn=True)]

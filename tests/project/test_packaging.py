@@ -1,0 +1,108 @@
+"""Installs outside the checkout, each from a copy that holds only what git would."""
+
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.support.server import environment
+from vsbbf.units import parse_size
+
+ROOT = Path(__file__).parents[2]
+PROBE = "import vsbbf, vsbbf_client, vsbbf.filter.kernel as k; print(k.NAME, vsbbf.__file__)"
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def pip(*arguments, **options):
+    return run(
+        sys.executable, "-m", "pip", *arguments, "--no-deps", "--no-build-isolation", **options
+    )
+
+
+@pytest.fixture(scope="module")
+def copy(tmp_path_factory):
+    target = tmp_path_factory.mktemp("copy")
+    for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=ROOT).splitlines():
+        if (ROOT / name).exists():
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, target / name)
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for command in (["init"], ["add", "."], [*identity, "commit", "--no-gpg-sign", "-m", "copy"]):
+        run("git", *command, cwd=target)
+    return target
+
+
+@pytest.fixture(scope="module")
+def built(copy, tmp_path_factory):
+    target = tmp_path_factory.mktemp("dist")
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", target, copy)
+    return target
+
+
+def probe(site):
+    env = environment(PYTHONPATH=str(site), VSBBF_KERNEL="")
+    kernel, path = run(sys.executable, "-c", PROBE, env=env, cwd=site).split()
+    assert Path(path).is_relative_to(site)
+    assert run(site / "bin/vsbbf", "--version", env=env).startswith("vsbbf ")
+    return kernel
+
+
+@pytest.mark.parametrize("source", ["*.whl", "*.tar.gz", "git"])
+def test_both_packages_and_the_command_install_with_the_c_kernel(copy, built, tmp_path, source):
+    pip("install", "--target", tmp_path, next(built.glob(source), f"git+{copy.as_uri()}"))
+    assert probe(tmp_path) == "c"
+    assert list(tmp_path.glob("vsbbf/filter/_native.*.so"))
+    assert len(list(tmp_path.glob("*/py.typed"))) == 2
+    assert (tmp_path / "vsbbf/http/static/index.html").exists()
+    shipped = {path.relative_to(tmp_path) for path in tmp_path.glob("vsbbf/**/*")}
+    wanted = {path.relative_to(copy / "service") for path in copy.glob("service/vsbbf/**/*")}
+    assert {path.suffix for path in wanted - shipped} <= {".c", ".h"}
+
+
+def test_it_installs_without_a_compiler(built, tmp_path):
+    sdist, env = next(built.glob("*.tar.gz")), environment(CC="false")
+    pip("install", "--no-cache-dir", "--target", tmp_path, sdist, env=env)
+    assert (tmp_path / "vsbbf/filter/twin.py").exists()
+    assert not list(tmp_path.glob("vsbbf/filter/*.so"))
+
+
+def test_the_client_installs_alone_and_needs_only_httpx(copy, tmp_path):
+    pip("install", "--target", tmp_path, copy / "client")
+    metadata = next(tmp_path.glob("*.dist-info/METADATA")).read_text()
+    assert re.findall(r"Requires-Dist: (\w+)", metadata) == ["httpx"]
+    script = "import sys, vsbbf_client; print(*sys.modules)"
+    loaded = run(sys.executable, "-c", script, cwd=tmp_path).split()
+    assert not {"vsbbf", "numpy", "fastapi", "pydantic"} & set(loaded)
+
+
+def test_the_images_command_serves_and_its_health_check_tells(start):
+    text = (ROOT / "Dockerfile").read_text().replace("\\\n", " ")
+    lines = dict(line.split(" ", 1) for line in text.splitlines() if re.match(r"[A-Z]+ ", line))
+    assert lines["USER"].split(":")[0] not in ("0", "root")
+    assert json.loads(lines["ENTRYPOINT"]) + json.loads(lines["CMD"]) == ["vsbbf", "serve"]
+    server = start()
+    _, *check = json.loads(lines["HEALTHCHECK"].partition("CMD")[2])
+    env = environment(**dict(each.split("=") for each in shlex.split(lines["ENV"])))
+    env |= {"VSBBF_PORT": str(server.port), "VSBBF_HOST": "127.0.0.1"}
+    assert subprocess.run([sys.executable, *check], env=env).returncode == 0
+    server.stop()
+    assert subprocess.run([sys.executable, *check], env=env, capture_output=True).returncode == 1
+
+
+def test_the_compose_file_stays_on_loopback_and_fits_its_budget():
+    service = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]["vsbbf"]
+    assert all(port.startswith("127.0.0.1:") for port in service["ports"])
+    budget = parse_size(service["environment"]["VSBBF_MEMORY"], 0)
+    assert budget + (512 << 20) <= parse_size(service["mem_limit"].replace("m", "MiB"), 0)
+    assert service["volumes"][0].endswith(":/data")
