@@ -35,8 +35,8 @@ async def test_a_long_query_follows_its_name_through_a_swap(discard):
         await store.swap("live", "rebuilt")
         await discard(store, "rebuilt")
 
-    (present, _), _ = await asyncio.gather(store.query("live", MANY), replace())
-    assert all(present)
+    answer, _ = await asyncio.gather(store.query("live", MANY), replace())
+    assert answer.present.count(1) == 200_000
 
 
 @pytest.mark.parametrize(
