@@ -74,6 +74,7 @@ def _check_api() -> None:
             Path(sys.executable).with_name("schemathesis"),
             *("--config-file", Path("fuzz/schemathesis.toml").absolute()),
             *("run", f"http://127.0.0.1:{port}/openapi.json", "--checks", _CHECKS),
+            *("--header", f"Authorization: Bearer {servers.TOKEN}"),
         ]
         hooks = {"SCHEMATHESIS_HOOKS": "fuzz.api", "PYTHONPATH": str(Path.cwd())}
         subprocess.run(command, cwd=WORK, env=os.environ | hooks, check=True)
