@@ -59,6 +59,7 @@ static PyObject *query(PyObject *module, PyObject *args) {
     PyObject *result = NULL;
     if (!PyArg_ParseTuple(args, "y*y*y*w*", &a.table, &a.bits, &a.digests, &a.present)) return NULL;
     if (check_probe_args(&a)) {
+        if (a.present.len <= FEW_KEYS) prefetch_probes(a.table.buf, a.bits.buf, a.digests.buf, a.present.len);
         PyThreadState *saved = a.present.len >= RELEASE_GIL_KEYS ? PyEval_SaveThread() : NULL;
         size_t found = query_batch(a.table.buf, a.bits.buf, a.digests.buf, a.present.buf,
                                    (size_t)a.present.len);

@@ -9,6 +9,7 @@
 #define REMIX UINT64_C(0xd6e8feb86659fd93)
 #define QUERY_WINDOW_KEYS 256
 #define INSERT_WINDOW_PROBES 512
+#define FEW_KEYS 8
 
 /* The layout of shape.py's table. A block is found by the highest bit in which a mark and `end`
  * differ. Where there is no block, or it was dropped, the mask is 0 and the mark is skipped. */
@@ -55,6 +56,20 @@ INLINE int fixed_block(const table_t *table, unsigned round) {
 INLINE uint64_t remix(uint64_t x) {
     x = (x ^ x >> 32) * REMIX;
     return x ^ x >> 32;
+}
+
+/* A query waits for memory once in each round. With FEW_KEYS that is nearly all its time, so it pays
+ * to ask for every probe first, needed or not. */
+INLINE void prefetch_probes(const table_t *table, const uint8_t *bits, const uint8_t *digests,
+                            size_t total) {
+    for (const uint8_t *digest = digests; total--; digest += DIGEST_BYTES) {
+        uint64_t hash = load64(digest) + table->salt, h2 = load64(digest + 8);
+        for (uint64_t mark = first_mark(h2, table->stride); mark < table->end; mark += table->stride) {
+            unsigned block = block_of(mark, table->end);
+            __builtin_prefetch(bits + (table->offset[block] + (remix(hash) & table->mask[block])) / 8);
+            hash += h2 | 1;
+        }
+    }
 }
 
 /* One round of a query: test probe `round` of the listed keys and keep those that pass. All
