@@ -13,6 +13,7 @@ from vsbbf.http import json_keys, key_codecs, schemas
 def seeds() -> list[bytes]:
     return [
         b'\x40{"keys": ["a", 17, "\\u00e9,\\"", -0]}',
+        b'\x30 ["a", "","a key of some length" ,\n"~", "0123456789abcdef0123456789abcdef"]',
         b"\x20" + b"a\r\n\nkey\n" * 40,
         b"\x09\1\0\0\0a\0\0\0\0",
         b'\x09{"capacity": 9, "window": {"seconds": 1}}',
@@ -24,6 +25,7 @@ def check(data: bytes) -> None:
     for function in ("hash_lines", "hash_prefixed"):
         arguments = (body, 0, size * 8, size)
         assert getattr(kernel, function)(*arguments) == getattr(twin, function)(*arguments)
+    assert kernel.hash_strings(body, size) == twin.hash_strings(body, size)
     for decode in (
         key_codecs.decode_lines,
         key_codecs.decode_prefixed,

@@ -1,4 +1,6 @@
 import importlib.util
+import itertools
+import json
 import math
 import random
 import subprocess
@@ -145,6 +147,31 @@ def test_all_kernels_frame_any_body_alike(kernels, parts, data):
     for function in ("hash_lines", "hash_prefixed"):
         first, *rest = (getattr(kernel, function)(body, start, most, longest) for kernel in kernels)
         assert rest == [first, first]
+
+
+@pytest.mark.parametrize("layout", [{}, {"separators": ",:"}, {"indent": "\t"}])
+@pytest.mark.parametrize("longest", [0, 7, 16, 31, 300])
+def test_plain_json_strings_hash_as_mmh3_does(kernels, longest, layout):
+    rng = random.Random(2)
+    letters = [chr(code) for code in range(32, 128) if chr(code) not in '"\\']
+    sizes = [*rng.choices(range(longest + 1), k=700), longest]
+    keys = ["".join(rng.choices(letters, k=size)) for size in sizes]
+    text = json.dumps(keys, ensure_ascii=False, **layout).encode()
+    for kernel in kernels:
+        assert kernel.hash_strings(text, longest) == b"".join(map(mmh3.hash_bytes, keys))
+        assert kernel.hash_strings(text, longest - 1) is None
+
+
+def test_any_byte_anywhere_in_json_strings_is_read_rightly_or_left_to_the_parser(kernels):
+    text, read = b' ["", "0123456789abcdefg" ,"xy"]', 0
+    for at, byte, cut in itertools.product(range(len(text) + 1), [None, *range(256)], (0, 1)):
+        altered = text[:at] + (b"" if byte is None else bytes([byte])) + text[at + cut :]
+        first, *rest = (kernel.hash_strings(altered, 99) for kernel in kernels)
+        assert rest == [first, first]
+        if first is not None:
+            assert first == b"".join(map(mmh3.hash_bytes, json.loads(altered)))
+            read += 1
+    assert read > 19 * 94
 
 
 def test_a_slice_of_long_keys_ends_by_its_size(kernels):

@@ -3,6 +3,7 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "json_strings.h"
 #include "lines.h"
 #include "probes.h"
 #include "resp.h"
@@ -116,6 +117,24 @@ static PyObject *hash_lines(PyObject *module, PyObject *args) {
 
 static PyObject *hash_prefixed(PyObject *module, PyObject *args) {
     return hash_framed(args, digest_prefixed);
+}
+
+static PyObject *hash_strings(PyObject *module, PyObject *args) {
+    Py_buffer text;
+    Py_ssize_t longest;
+    PyObject *result = NULL;
+    if (!PyArg_ParseTuple(args, "y*n", &text, &longest)) return NULL;
+    const uint8_t *at = text.buf, *end = at + text.len;
+    size_t total = longest < 0 ? 0 : count_strings(at, end);
+    PyObject *digests = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)total * DIGEST_BYTES);
+    if (digests) {
+        uint8_t *out = (uint8_t *)PyBytes_AS_STRING(digests);
+        int is_plain = total && digest_strings(at, end, total, (size_t)longest, out);
+        result = Py_NewRef(is_plain ? digests : Py_None);
+        Py_DECREF(digests);
+    }
+    PyBuffer_Release(&text);
+    return result;
 }
 
 static int digest_integer(long long value, size_t longest, uint8_t *digest) {
@@ -272,6 +291,7 @@ static PyMethodDef methods[] = {
     {"insert", insert, METH_VARARGS, NULL},
     {"hash_lines", hash_lines, METH_VARARGS, NULL},
     {"hash_prefixed", hash_prefixed, METH_VARARGS, NULL},
+    {"hash_strings", hash_strings, METH_VARARGS, NULL},
     {"hash_keys", hash_keys, METH_VARARGS, NULL},
     {"spell_flags", spell_flags, METH_O, NULL},
     {"hash_words", hash_words, METH_VARARGS, NULL},

@@ -12,6 +12,7 @@ __all__ = [
     "hash_lines",
     "hash_prefixed",
     "hash_run",
+    "hash_strings",
     "hash_words",
     "insert",
     "query",
@@ -51,6 +52,7 @@ hash_keys = _chosen.hash_keys
 hash_lines = _chosen.hash_lines
 hash_prefixed = _chosen.hash_prefixed
 hash_run = _chosen.hash_run
+hash_strings = _chosen.hash_strings
 hash_words = _chosen.hash_words
 insert = _chosen.insert
 query = _chosen.query

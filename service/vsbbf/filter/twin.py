@@ -5,6 +5,7 @@ Every function gives exactly what its namesake in `_native.c` gives.
 
 from __future__ import annotations
 
+import re
 import sys
 from array import array
 
@@ -21,6 +22,8 @@ from vsbbf.filter.twin_resp import skip_words as skip_words
 from vsbbf.filter.twin_resp import spell_replies as spell_replies
 
 _REMIX = np.uint64(0xD6E8FEB86659FD93)
+_STRING = rb'[ \t\r\n]*+"[ !#-\[\]-\x7f]*+"[ \t\r\n]*+'
+_STRINGS = re.compile(rb"[ \t\r\n]*+\[%s(?:,%s)*+\]" % (_STRING, _STRING))
 
 
 def query(table: array[int], bits: memoryview, digests: Bytes, present: Flags, /) -> int:
@@ -123,6 +126,16 @@ def hash_prefixed(
         digests.append(mmh3.mmh3_x64_128_digest(body[start + 4 : stop]))
         start = stop
     return b"".join(digests), start
+
+
+def hash_strings(text: Bytes, max_key_bytes: int, /) -> bytes | None:
+    """The digests of a JSON array, or None unless it holds only strings that fit, at least one.
+
+    They must be ASCII without escapes, and the text must end with the array's bracket.
+    """
+    if not _STRINGS.fullmatch(text):
+        return None
+    return hash_keys([*bytes(text).split(b'"')[1::2]], max_key_bytes)
 
 
 def hash_keys(keys: list[object], max_key_bytes: int = sys.maxsize, /) -> bytes | None:

@@ -1,8 +1,9 @@
 """From `{"keys": [...]}` to digests, a slice at a time.
 
 Parsed whole, a large body would stall the event loop and take many times its size in memory. So
-the array is cut at commas and orjson parses each piece. A cut inside a string leaves a piece that
-is not JSON, and so does any fault; then that piece is read key by key, which can name the position.
+the array is cut at commas. The kernel hashes a piece of plain strings where it lies, and orjson
+parses any other. A cut inside a string leaves a piece that is not JSON, and so does any fault; then
+that piece is read key by key, which can name the position.
 """
 
 import codecs
@@ -90,6 +91,8 @@ def _guess_cut(body: bytes | bytearray, at: int) -> int:
 
 def _digest_array(text: Bytes, max_key_bytes: int) -> bytes | None:
     """If it is JSON at all, it is an array, since it ends with a bracket."""
+    if digests := kernel.hash_strings(text, max_key_bytes):
+        return digests
     try:
         keys = orjson.loads(text)
     except orjson.JSONDecodeError:
