@@ -1,15 +1,20 @@
 """Past a limit the refusal is quick, names the limit and applies nothing."""
 
+import asyncio
 import json
 import re
 import socket
 from contextlib import ExitStack, suppress
 
 import pytest
+import uvloop
 
 from tests.support import unreliable_disk
-from tests.support.server import Server, wait_until
+from tests.support.server import WAIT_SECONDS, Server, wait_until
 from tests.support.wire import prefixed, problem, read_response, request_bytes
+from vsbbf.edge.acceptor import Acceptor
+from vsbbf.edge.load import Load
+from vsbbf.limits import Limits
 from vsbbf_client import Client
 
 FLAGS = ["--max-body", "2MB", "--max-batch-keys", 1000, "--max-key-size", 20, "--max-filters", 2]
@@ -178,6 +183,36 @@ def test_unfinished_tls_handshakes_count_as_connections(start, certificate):
         links = [stack.enter_context(server.connect()) for _ in range(3)]
         assert links[-1].recv(1) == b""
         assert metric(server, "refused_connections_total") == 1
+
+
+def test_a_connection_that_is_being_opened_counts_once():
+    async def connect_in_a_chain(links):
+        load, refused = Load(Limits(max_connections=3)), asyncio.Event()
+
+        def connect():
+            links.enter_context(socket.create_connection(listener.getsockname()))
+
+        class Chained(asyncio.Protocol):
+            def connection_made(self, transport):
+                links.callback(transport.close)
+                load.opened(self)
+                connect()
+
+        listener = socket.create_server(("127.0.0.1", 0))
+        links.callback(
+            Acceptor(listener, None, load, Chained, lambda _: refused.set() or b"").close
+        )
+        connect()
+        await asyncio.wait_for(refused.wait(), WAIT_SECONDS)
+        return len(load.connections)
+
+    async def count():
+        with ExitStack() as links:
+            admitted = await connect_in_a_chain(links)
+        await asyncio.sleep(1.1)  # a refused socket lingers for a second
+        return admitted
+
+    assert uvloop.run(count()) == 3
 
 
 def test_abandoned_requests_count_as_connections(start, tmp_path):

@@ -24,7 +24,7 @@ class Acceptor:
         protocol: Callable[[], asyncio.Protocol],
         refusal: Callable[[Error], bytes],
     ) -> None:
-        """A protocol adds itself to the load's connections, and takes itself out."""
+        """A protocol calls the load's `opened`, and later takes itself out of its connections."""
         self._listener, self._tls, self._load = listener, tls, load
         self._protocol, self._refusal = protocol, refusal
         self._opening: set[asyncio.Task[None]] = set()
@@ -55,14 +55,14 @@ class Acceptor:
                 self._loop.call_later(0.1, self._listen)
                 return
             peer.setblocking(False)
-            if len(load.connections) + load.handshakes >= load.limits.max_connections:
+            if len(load.connections) + len(load.opening) >= load.limits.max_connections:
                 self._refuse(peer)
             else:
-                load.handshakes += 1
-                self._opening.add(task := self._loop.create_task(self._open(peer)))
+                load.opening.add(protocol := self._protocol())
+                self._opening.add(task := self._loop.create_task(self._open(peer, protocol)))
                 task.add_done_callback(self._opening.discard)
 
-    async def _open(self, peer: socket.socket) -> None:
+    async def _open(self, peer: socket.socket, protocol: asyncio.Protocol) -> None:
         try:
             with peer, suppress(OSError):
                 if peer.family != socket.AF_UNIX:
@@ -70,14 +70,14 @@ class Acceptor:
                     peer.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
                 timeout = self._load.limits.slow_timeout_seconds if self._tls else None
                 await self._loop.connect_accepted_socket(
-                    self._protocol,
+                    lambda: protocol,
                     socket.socket(fileno=peer.detach()),
                     ssl=self._tls,
                     ssl_handshake_timeout=timeout,
                     ssl_shutdown_timeout=timeout,
                 )
         finally:
-            self._load.handshakes -= 1
+            self._load.opening.discard(protocol)
 
     def _refuse(self, peer: socket.socket) -> None:
         most = self._load.limits.max_connections

@@ -23,8 +23,13 @@ class Load:
         self.in_flight_bytes = 0
         self.connections: set[Watched] = set()
         """Also those that have gone and left work behind."""
-        self.handshakes = 0
+        self.opening: set[object] = set()
+        """Accepted, and not yet among the connections."""
         self.refused_connections = 0
+
+    def opened(self, connection: Watched) -> None:
+        self.opening.discard(connection)
+        self.connections.add(connection)
 
     async def watch(self) -> None:
         """One sweep for all is cheaper than a timer for each request."""

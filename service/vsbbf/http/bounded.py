@@ -41,7 +41,7 @@ class BoundedConnection(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self.flow = _Flow(self)
-        self._load.connections.add(self)
+        self._load.opened(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._is_lost = True

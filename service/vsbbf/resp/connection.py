@@ -44,7 +44,7 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = transport  # type: ignore[assignment]
-        self._load.connections.add(self)
+        self._load.opened(self)
         self._connections.add(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
