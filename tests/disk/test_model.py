@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,12 @@ from tests.store import test_model
 from vsbbf.store import listing
 from vsbbf.store.disk.disk_keeper import DiskKeeper
 from vsbbf.store.store import Store
+
+
+def copy_unless_deleted(source, target):
+    """A thread deletes snapshots that have been replaced, in its own time."""
+    with suppress(FileNotFoundError):
+        shutil.copyfile(source, target)
 
 
 class DurableModel(test_model.StoreModel):
@@ -51,10 +58,10 @@ class DurableModel(test_model.StoreModel):
         # Files can be copied only while no snapshot is changing them.
         copy = crash and self.snapshot_after > 1 and self.path.with_name("copy")
         if copy:
-            shutil.copytree(self.path, copy)
+            shutil.copytree(self.path, copy, copy_function=copy_unless_deleted)
         self.run(self.store.close())
         if copy:
-            shutil.rmtree(self.path)
+            self.path.rename(tempfile.mkdtemp(dir=self.folder.name))
             copy.rename(self.path)
         self.snapshot_after = snapshot_after
         self.store = self.open_store()
