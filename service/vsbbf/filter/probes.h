@@ -58,6 +58,10 @@ INLINE uint64_t remix(uint64_t x) {
     return x ^ x >> 32;
 }
 
+INLINE uint64_t position_in(const table_t *table, unsigned block, uint64_t hash) {
+    return table->offset[block] + (remix(hash) & table->mask[block]);
+}
+
 /* A query waits for memory once in each round. With FEW_KEYS that is nearly all its time, so it pays
  * to ask for every probe first, needed or not. */
 INLINE void prefetch_probes(const table_t *table, const uint8_t *bits, const uint8_t *digests,
@@ -65,8 +69,7 @@ INLINE void prefetch_probes(const table_t *table, const uint8_t *bits, const uin
     for (const uint8_t *digest = digests; total--; digest += DIGEST_BYTES) {
         uint64_t hash = load64(digest) + table->salt, h2 = load64(digest + 8);
         for (uint64_t mark = first_mark(h2, table->stride); mark < table->end; mark += table->stride) {
-            unsigned block = block_of(mark, table->end);
-            __builtin_prefetch(bits + (table->offset[block] + (remix(hash) & table->mask[block])) / 8);
+            __builtin_prefetch(bits + position_in(table, block_of(mark, table->end), hash) / 8);
             hash += h2 | 1;
         }
     }
@@ -84,9 +87,8 @@ INLINE size_t query_round(const table_t *table, const uint8_t *bits, const uint8
         uint64_t h1 = load64(digest), h2 = load64(digest + 8);
         unsigned block =
             fixed >= 0 ? (unsigned)fixed : block_of(first_mark(h2, stride) + round * stride, end);
-        uint64_t mask = table->mask[block];
-        positions[i] = table->offset[block] + (remix(h1 + salt + round * (h2 | 1)) & mask);
-        if (fixed < 0) passes[i] = mask == 0;
+        positions[i] = position_in(table, block, h1 + salt + round * (h2 | 1));
+        if (fixed < 0) passes[i] = table->mask[block] == 0;
         __builtin_prefetch(bits + positions[i] / 8);
     }
     for (size_t i = 0; i < count; i++)
@@ -152,7 +154,7 @@ static size_t insert_layer(table_t *table, uint8_t *restrict bits, const uint8_t
             for (unsigned round = 0; round < rounds; round++, probe++) {
                 unsigned block = block_of(mark, end);
                 blocks[probe] = (uint8_t)block;
-                positions[probe] = table->offset[block] + (remix(hash) & table->mask[block]);
+                positions[probe] = position_in(table, block, hash);
                 __builtin_prefetch(bits + positions[probe] / 8, 1);
                 mark += stride;
                 hash += h2 | 1;
