@@ -22,12 +22,12 @@ from vsbbf.units import format_size, parse_size
 _OWN_DESCRIPTORS = 48
 
 
-def backend(settings: Settings, limits: Limits) -> Backend:
+def backend(settings: Settings, budget: int, limits: Limits) -> Backend:
     after_bytes = _size("--snapshot-after", settings.snapshot_after)
     if settings.cluster is not None:
         from vsbbf.cli.joining import cluster_store
 
-        return cluster_store(settings, budget_bytes(settings), after_bytes, limits.max_filters)
+        return cluster_store(settings, budget, after_bytes, limits.max_filters)
     if settings.shards != "all":
         raise Error("--shards needs --cluster")
     keeper = Keeper()
@@ -35,7 +35,7 @@ def backend(settings: Settings, limits: Limits) -> Backend:
         keeper = DiskKeeper(
             settings.data_dir, settings.fsync.value, after_bytes, settings.skip_damaged
         )
-    return Store(budget_bytes(settings), keeper, limits.max_filters, _followers(settings))
+    return Store(budget, keeper, limits.max_filters, _followers(settings))
 
 
 def budget_bytes(settings: Settings) -> int:

@@ -32,7 +32,7 @@ _Listen: TypeAlias = Callable[[], HttpListener | RespListener]
 def run(settings: Settings) -> None:
     budget_bytes, limits = preflight.budget_bytes(settings), preflight.limits(settings)
     tokens, tls = preflight.tokens(settings), preflight.tls_context(settings)
-    context = Context(preflight.backend(settings, limits), Load(limits), tokens)
+    context = Context(preflight.backend(settings, budget_bytes, limits), Load(limits), tokens)
     has_port = not settings.socket or settings.resp_port is not None
     if has_port and not (tokens.required or settings.no_auth):
         sockets.require_loopback(settings.host)
