@@ -7,7 +7,6 @@ import math
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import suppress
 from enum import IntEnum
 from functools import partial
 from typing import TypeAlias, cast
@@ -19,6 +18,7 @@ from vsbbf.cluster.streams import Stored, Stream
 from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.filter.clock import steady_time
 from vsbbf.store import eager
+from vsbbf.store.waiting import wait_at_most
 
 HEARTBEAT_SECONDS = 1.0
 MAX_STALE_SECONDS = 3.0
@@ -160,9 +160,7 @@ class Replica(ABC):
     async def _pass_barriers(self) -> None:
         """All who ask while one is under way share the next."""
         while True:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(HEARTBEAT_SECONDS):
-                    await self._barrier_wanted.wait()
+            await wait_at_most(HEARTBEAT_SECONDS, self._barrier_wanted)
             self._barrier_wanted.clear()
             waiting, self._next_barrier, sent_at, failure = (
                 self._next_barrier,

@@ -1,7 +1,7 @@
 """The store's operations, on a cluster."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import NoReturn, TypeVar
 
@@ -27,6 +27,7 @@ from vsbbf.filter.clock import steady_time
 from vsbbf.filter.plan import Plan, require_same_plan
 from vsbbf.store.names import check_name, names_from
 from vsbbf.store.results import PLAINLY, Answer, FilterStats, Inserted, Preview, Wishes
+from vsbbf.store.waiting import all_of
 
 T = TypeVar("T")
 
@@ -197,7 +198,7 @@ class ClusterStore(Node):
     ) -> list[bytes]:
         target = TARGET.pack(record.id, record.incarnation, self._catalogue.revision)
         deadline = steady_time() + PATIENCE_SECONDS
-        return await _all(
+        return await all_of(
             self._nodes.call_any(shard, call, target + part, deadline)
             for shard, part in parts.items()
         )
@@ -212,7 +213,7 @@ class ClusterStore(Node):
             key = await self._catalogue.command("begin", *plans, self._max_filters)
             try:
                 target = TARGET.pack(key, 0, key)
-                await _all(self._require_room(each, target) for each in range(self.shard_count))
+                await all_of(self._require_room(each, target) for each in range(self.shard_count))
                 await self._catalogue.command("name", key, name)
             except FilterExistsError:
                 return False
@@ -235,18 +236,5 @@ class ClusterStore(Node):
                 return False
             return True
 
-        if not any(await _all(map(ask, self._nodes.holders(shard)))):
+        if not any(await all_of(map(ask, self._nodes.holders(shard)))):
             raise ClusterUnavailableError(f"no node that holds shard {shard} can be reached")
-
-
-async def _all(calls: Iterable[Awaitable[T]]) -> list[T]:
-    """Lets all of them end before it raises, so that no work outlives its request."""
-    waited = list(calls)
-    if len(waited) == 1:
-        return [await waited[0]]
-    results = []
-    for outcome in await asyncio.gather(*waited, return_exceptions=True):
-        if isinstance(outcome, BaseException):
-            raise outcome
-        results.append(outcome)
-    return results

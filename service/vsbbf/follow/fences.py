@@ -2,10 +2,10 @@
 
 import asyncio
 import re
-from contextlib import suppress
 
 from vsbbf.filter.clock import steady_time
 from vsbbf.follow.link import Link, LinkError, RefusedError
+from vsbbf.store.waiting import wait_at_most
 
 HEARTBEAT_SECONDS = 0.2
 MAX_LAG_SECONDS = 1.0
@@ -35,9 +35,7 @@ class Fences:
                 self._under_way, self._next = self._next, asyncio.get_running_loop().create_future()
                 await self._fence()
                 self._under_way.set_result(True)
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(HEARTBEAT_SECONDS):
-                        await self._wanted.wait()
+                await wait_at_most(HEARTBEAT_SECONDS, self._wanted)
         finally:
             for fence in (self._under_way, self._next):
                 if not fence.done():

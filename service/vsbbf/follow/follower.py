@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable
-from contextlib import closing, suppress
+from contextlib import closing
 from urllib.parse import quote_from_bytes
 
 from vsbbf.errors import Error, OverBudgetError, quote
@@ -16,6 +16,7 @@ from vsbbf.follow.link import Link, LinkError, RefusedError
 from vsbbf.follow.scanning import scan, take_census
 from vsbbf.follow.source import Source
 from vsbbf.store.mirror import Doubt, FollowStats
+from vsbbf.store.waiting import wait_at_most
 
 _FIRST_RETRY_SECONDS = 0.05
 _LAST_RETRY_SECONDS = 5.0
@@ -181,9 +182,7 @@ class Follower:
         """Keys that are gone still fill the filter. Until the rebuild, it grows."""
         copies, built = self._copies, self._copies.count
         while not self._rebuild_wanted.is_set():
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_REVIEW_SECONDS):
-                    await self._rebuild_wanted.wait()
+            await wait_at_most(_REVIEW_SECONDS, self._rebuild_wanted)
             if steady_time() < rested_at:
                 continue
             if copies.has_outgrown_its_plan and copies.count > built * 1.25:

@@ -16,6 +16,7 @@ from vsbbf.resp.reader import MAX_OTHER_WORDS
 from vsbbf.resp.replies import CommandError, Value, shown, syntax_error
 from vsbbf.resp.session import MAX_CURSORS, Command, Session
 from vsbbf.resp.words import Words, decode_name, parse_integer
+from vsbbf.store.waiting import all_of
 
 _TYPE = "MBbloom--"
 _PAGE_NAMES = 256
@@ -37,10 +38,7 @@ async def _drop_each(session: Session, names: list[str]) -> int:
             await session.store.drop(followed)  # refuses, before any other is dropped
     dropped, rest = 0, iter(names)
     while page := list(islice(rest, _PAGE_NAMES)):  # at once, so that they share a sync
-        for outcome in await asyncio.gather(*map(drop, page), return_exceptions=True):
-            if isinstance(outcome, BaseException):
-                raise outcome
-            dropped += outcome
+        dropped += sum(await all_of(map(drop, page)))
     return dropped
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 from vsbbf.errors import StorageError
 from vsbbf.filter.clock import Clock
 from vsbbf.store.keeper import Entry
+from vsbbf.store.waiting import wait_at_most
 
 _LONGEST_SLEEP_SECONDS = 1.0
 _AT_ONCE = 256
@@ -53,9 +54,7 @@ class Expiry:
     async def _run(self) -> None:
         while not self._closed:
             seconds = self._deadlines[0][0] - self._clock() if self._deadlines else None
-            with suppress(TimeoutError):
-                async with asyncio.timeout(seconds and min(seconds, _LONGEST_SLEEP_SECONDS)):
-                    await self._changed.wait()
+            await wait_at_most(seconds and min(seconds, _LONGEST_SLEEP_SECONDS), self._changed)
             self._changed.clear()
             await self._sweep()
 

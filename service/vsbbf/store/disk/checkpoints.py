@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Iterable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 from vsbbf.errors import FilterChangedError, OverloadedError, StorageError
@@ -18,6 +18,7 @@ from vsbbf.store.disk.snapshots import write_snapshot
 from vsbbf.store.disk.survey import cause_of
 from vsbbf.store.keeper import Entry
 from vsbbf.store.names import NameLocks
+from vsbbf.store.waiting import wait_at_most
 
 RETRY_SECONDS = 5.0
 PUSH_BACK_SECONDS = 20.0
@@ -150,9 +151,7 @@ class Checkpoints:
 
     async def _run(self) -> None:
         while True:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(RETRY_SECONDS if self._failure else None):
-                    await self._wanted.wait()
+            await wait_at_most(RETRY_SECONDS if self._failure else None, self._wanted)
             self._wanted.clear()
             last = self._stopping
             # Rewriting large filters for a short log would wear the disk for little gain.
