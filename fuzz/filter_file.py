@@ -12,7 +12,7 @@ from vsbbf.filter.budget import Budget
 from vsbbf.filter.core import Core
 from vsbbf.filter.disk import feed
 from vsbbf.filter.file import Export, add_layers, read_filter
-from vsbbf.filter.header import PREAMBLE, decode_header, encode_header, header_size
+from vsbbf.filter.header import PREAMBLE, decode_header, encode_header, header_of, header_size
 from vsbbf.filter.keys import digest_all
 from vsbbf.filter.stats import describe
 from vsbbf.filter.steps import finish
@@ -29,7 +29,7 @@ def seeds() -> list[bytes]:
     grown.add_many(range(200))
     shrunk.shrink(memory=700)
     window = Filter(capacity=50, window={"seconds": 60, "generations": 2}, clock=clock)
-    return [encode_header(each._core) for each in (grown, shrunk, window)]
+    return [encode_header(header_of(each._core)) for each in (grown, shrunk, window)]
 
 
 def use(core: Core) -> None:

@@ -1,20 +1,26 @@
-"""Any log, even one whose checksums are right, recovers or is reported as damaged."""
+"""Any log, even one whose checksums are right, recovers or is reported as damaged.
+
+Either way it can be salvaged, into files that load.
+"""
 
 import shutil
 import struct
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import orjson
 
-from vsbbf.errors import Error
+from vsbbf import Filter
+from vsbbf.errors import Error, OverBudgetError
 from vsbbf.filter.budget import Budget
 from vsbbf.filter.stats import describe
 from vsbbf.filter.steps import finish
-from vsbbf.store.disk.catalogue import Manifest
 from vsbbf.store.disk.directory import Directory
+from vsbbf.store.disk.manifest import Manifest
 from vsbbf.store.disk.records import Kind, Record
 from vsbbf.store.disk.recovery import Recovery
+from vsbbf.store.disk.salvage import Salvage
 from vsbbf.store.disk.survey import Survey
 
 _folder = tempfile.TemporaryDirectory()
@@ -59,3 +65,6 @@ def check(data: bytes) -> None:
             orjson.dumps(describe(core, None))
         else:
             assert survey.catalogue.bases[filter_id].damage
+    with tempfile.TemporaryDirectory() as folder, suppress(OverBudgetError):
+        for salvaged in Salvage(survey, Budget(1 << 24)).write_all(Path(folder)):
+            assert Filter.load(salvaged.path).stats() if salvaged.path else salvaged.losses

@@ -101,6 +101,10 @@ def test_the_redis_port(nodes, name):
         assert one("BF.MADD", name, "a", "b", "a") == ["*", ":1", ":1", ":0"]
         assert [two("RENAME", name, f"{name}2"), one("BF.EXISTS", name, "a")] == ["+OK", ":0"]
         assert [one("BF.EXISTS", f"{name}2", "a"), one("BF.CARD", f"{name}2")] == [":1", ":2"]
+        one("BF.ADD", f"{name}3", "other")
+        assert [two("RENAMENX", f"{name}2", f"{name}{n}") for n in (3, 4)] == [":0", ":1"]
+        assert [one("BF.EXISTS", f"{name}4", "a"), one("EXPIRE", f"{name}4", 99)] == [":1", ":1"]
+        assert b",expires=1,avg_ttl=" in two("INFO", "keyspace")
         assert "not available in a cluster" in one("BF.RESERVE", name, 0.1, 9, "NONSCALING")
 
 

@@ -1,17 +1,21 @@
 """Faults and races inside one node, which needs the node in this process."""
 
 import asyncio
+import itertools
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 import pytest
 from nats.aio.client import Client
 
+from tests.support.faults import InjectedError, at_each_line, before
 from tests.support.nats_servers import Nats
 from vsbbf.cluster import replica
 from vsbbf.cluster.bus import Address
 from vsbbf.cluster.store import ClusterStore
-from vsbbf.errors import ClusterUnavailableError
+from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.filter.keys import digest_all
+from vsbbf.store import waiting
 
 KEYS = digest_all(range(1000))
 
@@ -83,3 +87,61 @@ async def test_a_lifetime_is_tested_and_set_in_one_step():
         assert await node.ttl("a") > 8000
         await node.set_ttl("a", 0)
         assert await node.names("", None, 9) == []
+
+
+SMALL = {"capacity": 20, "error_rate": 1e-9}
+OLD, NEW = digest_all(range(10)), digest_all(range(10, 60))
+WANTED = [("a", NEW), ("a2", NEW), ("b", OLD)]
+CHANGES = {
+    "insert": lambda node, name: node.insert(name, NEW),
+    "create": lambda node, name: node.create(f"{name}2", SMALL),
+    "clear": lambda node, name: node.clear(name),
+    "rename": lambda node, name: node.rename(name, f"{name}2"),
+    "drop": lambda node, name: node.drop(name),
+}
+
+
+@pytest.mark.soak
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("change", CHANGES)
+async def test_no_exception_at_any_line_of_a_replica_loses_a_key(change, soak, monkeypatch):
+    monkeypatch.setattr(replica, "_RELOAD_SECONDS", 0)
+    monkeypatch.setattr(replica, "_RETRY_SECONDS", 0.001)
+    monkeypatch.setattr(replica, "HEARTBEAT_SECONDS", 0.1)
+    monkeypatch.setattr(waiting, "RESTART_SECONDS", 0)
+    numbers = itertools.count()
+
+    async def in_the_end(work):
+        async with asyncio.timeout(60):
+            while True:
+                with suppress(ClusterUnavailableError):
+                    return await work()
+                await asyncio.sleep(0.002)
+
+    async def run(change, fault):
+        """On a cluster of its own, with a node that joins afterwards as the restart."""
+        address = Address([nats.url], f"c{next(numbers)}")
+        node, later = (ClusterStore(address, [0], 1, 1 << 26, 1 << 26, 100) for _ in range(2))
+        await node.open()
+        try:
+            for name in "ab":
+                await node.insert_uncommitted(name, OLD, SMALL)
+            with fault.armed(), suppress(Error, InjectedError, TimeoutError):
+                async with asyncio.timeout(0.1):
+                    await CHANGES[change](node, "a")
+            for name in ("a", "a2"):
+                await in_the_end(lambda name=name: node.insert_uncommitted(name, NEW, SMALL))
+            await later.open()
+            for each, (name, keys) in itertools.product((node, later), WANTED):
+                answer = await in_the_end(partial(each.query, name, keys))
+                assert all(answer.present), fault
+            await later.close()
+        finally:
+            await node.close()
+
+    within = ["cluster/shard", "cluster/catalogue", "cluster/replica"]
+    covered = [] if soak else [partial(run, each) for each in before(change, CHANGES)]
+    with Nats(1) as nats:
+        await at_each_line(
+            partial(run, change), ["cluster/", "filter/"] if soak else within, covered
+        )

@@ -55,6 +55,14 @@ async def test_the_catalogues_log_gives_this_snapshot():
     assert written == {"catalogue": json.loads(SNAPSHOT)}
 
 
+async def test_a_rename_that_replaces_nothing_is_logged_by_this_name():
+    catalogue = empty_catalogue()
+    renames = ['[9, "rename_if_free", "a", "b"]', '[9, "rename_if_free", "a", "d"]']
+    for sequence, change in enumerate([*LOG[:7], *renames], 1):
+        await catalogue.apply(change.encode(), sequence)
+    assert [catalogue.record(name).id for name in catalogue.sorted_names] == [2, 3, 1]
+
+
 async def test_the_catalogues_snapshot_loads():
     async def read():
         return SNAPSHOT.encode()

@@ -1,17 +1,22 @@
 """Kills and power cuts at random moments. `make soak` runs many more rounds."""
 
 import itertools
+import os
 import random
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from io import BytesIO
+from pathlib import Path
 
 import pytest
 
 from tests.support import unreliable_disk
 from tests.support.server import COMMAND, Server, wait_until
+from tests.support.stores import opened
+from vsbbf.filter.keys import digest_all
+from vsbbf.store.disk import checkpoints, log_writer
 from vsbbf_client import Client, IncompatibleFiltersError, InvalidRequestError, UnavailableError
 
 SPEC = {"capacity": 100, "error_rate": 1e-9}
@@ -151,3 +156,35 @@ def test_an_insert_that_changes_nothing_waits_for_the_one_it_rests_on(serve, tmp
         assert not second.done()
         (control / "hang").unlink()
         assert (first.result(), second.result()) == (True, False)
+
+
+async def test_a_manifest_replaces_the_old_only_after_all_that_it_needs_is_synced(
+    data, monkeypatch
+):
+    events = []
+
+    def record(name, describe):
+        call = getattr(os, name)
+        monkeypatch.setattr(
+            os, name, lambda *given: (call(*given), events.append(describe(*given)))
+        )
+
+    async def write_beside_an_insert(path, export, write=checkpoints.write_snapshot):
+        await store.insert("a", digest_all(["during"]))
+        events.append("insert")
+        return await write(path, export)
+
+    monkeypatch.setattr(log_writer, "SYNC_SECONDS", 600)
+    monkeypatch.setattr(checkpoints, "write_snapshot", write_beside_an_insert)
+    async with opened(data, "everysec") as store:
+        await store.create("a", SPEC)
+        for name in ("fsync", "fdatasync"):
+            record(name, lambda file: f"sync {Path(f'/proc/self/fd/{file}').resolve().name}")
+        record("replace", lambda source, target: f"replace {Path(target).name}")
+        record("unlink", lambda path: f"delete {Path(path).name}")
+    (snapshot,) = data.glob("filters/*")
+    needed = [f"sync {name}" for name in (snapshot.name, "filters", "00000002.log")]
+    assert set(needed) <= set(events[events.index("insert") : events.index("replace manifest")])
+    assert events.index(needed[0]) < events.index(needed[1])
+    last = [each for each in events[events.index("replace manifest") :] if "partial" not in each]
+    assert last[1:4] == ["replace manifest.copy", "sync data", "delete 00000001.log"]

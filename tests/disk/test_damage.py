@@ -1,14 +1,19 @@
 """Each kind of damage to a data directory, by name."""
 
+import re
 import shutil
 import signal
+from pathlib import Path
 
 import pytest
 
 from tests.support.server import Server, one_line, vsbbf
+from tests.support.stores import holds, opened
 from tests.support.wire import problem
 from vsbbf import Filter
-from vsbbf.store.disk.catalogue import Manifest
+from vsbbf.cli import verify
+from vsbbf.errors import Error
+from vsbbf.store.disk.manifest import Manifest
 from vsbbf.store.disk.records import HEAD_BYTES, Kind
 from vsbbf_client import Client
 
@@ -29,7 +34,7 @@ def intact(tmp_path_factory):
 
 class Files:
     def __init__(self, data):
-        self.manifest = data / "manifest"
+        self.manifest, self.manifest_copy = data / "manifest", data / "manifest.copy"
         segment, catalogue = Manifest.decode(self.manifest.read_bytes())
         self.a, self.b = (next(data.glob(f"filters/{catalogue.ids[n]}-*")) for n in "ab")
         (self.log,) = data.glob("log/*")
@@ -44,9 +49,9 @@ def files(intact, data):
     return Files(data)
 
 
-def flip(path, at):
+def flip(path, at, bits=1):
     content = bytearray(path.read_bytes())
-    content[at] ^= 1
+    content[at] ^= bits
     path.write_bytes(content)
 
 
@@ -90,8 +95,8 @@ def flipped_bit_in_the_last_acknowledged_record(files):
     return f"{files.log}, offset {files.insert_b}", "b"
 
 
-def flipped_bit_in_a_records_length(files):
-    flip(files.log, files.insert_a + 6)
+def garbled_record_length(files):
+    flip(files.log, files.insert_a + 6, bits=0xFF)
     return f"{files.log}, offset {files.insert_a}", "ab"
 
 
@@ -131,7 +136,7 @@ DAMAGE = [
     another_filters_snapshot,
     flipped_bit_in_a_record,
     flipped_bit_in_the_last_acknowledged_record,
-    flipped_bit_in_a_records_length,
+    garbled_record_length,
     blank_sector_in_the_log,
     blank_end_of_the_log,
     truncated_log,
@@ -163,9 +168,16 @@ def test_damage_is_named_and_never_served(files, data, serve, serve_briefly, dam
         else:
             assert all(answer.json()["present"])
 
+    for name in affected:
+        server.http.delete(f"/v1/filters/{name}")
+    server.stop()
+    kept = contents(data / "damaged").values()
+    for path in (files.log, *(getattr(files, name) for name in affected)):
+        assert before.get(path) in (None, *kept), f"{path} was deleted"
+
 
 def test_a_damaged_filter_stays_set_aside_until_it_is_replaced(files, serve):
-    flipped_bit_in_a_records_length(files)
+    garbled_record_length(files)
     serve("--skip-damaged").stop(signal.SIGKILL)
     server = serve()
     problem(server.http.put("/v1/filters/a", json={"capacity": 100_000}), 503, "filter_damaged")
@@ -184,19 +196,127 @@ def test_a_damaged_filter_stays_set_aside_until_it_is_replaced(files, serve):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda path: flip(path, 40), "manifest, offset 0: it fails its checksum"),
+        (lambda path: flip(path, 40, bits=0xFF), "manifest, offset 0: it fails its checksum"),
         (lambda path: path.unlink(), "manifest, offset 0: No such file"),
         (lambda path: path.write_bytes(b"vsbbf data 2 00000000\n"), "upgrade vsbbf"),
     ],
-    ids=["flipped", "missing", "newer"],
+    ids=["garbled", "missing", "newer"],
 )
 def test_nothing_is_served_or_deleted_without_the_manifest(
     files, data, serve_briefly, damage, cause
 ):
     damage(files.manifest)
+    damage(files.manifest_copy)
     before = contents(data)
     assert cause in one_line(serve_briefly("--skip-damaged"))
     assert contents(data) == before
+
+
+@pytest.mark.parametrize("damaged", ["manifest", "manifest_copy"])
+@pytest.mark.parametrize("damage", [lambda path: flip(path, 40, bits=0xFF), Path.unlink])
+async def test_either_manifest_stands_in_for_the_other(files, data, damaged, damage):
+    intact, path = files.manifest.read_bytes(), getattr(files, damaged)
+    damage(path)
+    garbled = [path.read_bytes()] if path.exists() else []
+    async with opened(data) as store:
+        assert await holds(store, "a", KEYS)
+        assert path.read_bytes() == intact
+    assert [each.read_bytes() for each in data.glob("damaged/*/manifest*")] == garbled
+
+
+def test_a_newer_manifest_is_not_passed_over_for_an_older_copy(files, serve_briefly):
+    files.manifest.write_bytes(b"vsbbf data 2 00000000\n")
+    assert "upgrade vsbbf" in one_line(serve_briefly("--skip-damaged"))
+
+
+def test_a_flipped_bit_in_a_sync_marker_is_repaired_and_said(files, data, serve):
+    intact = files.log.read_bytes()
+    flip(files.log, len(intact) - 20)
+    report = vsbbf("verify", "--data-dir", data)
+    assert (report.returncode, "A start repairs this" in report.stdout) == (0, True)
+    server = serve()
+    assert f"{files.log}, offset {len(intact) - HEAD_BYTES}: a bit has flipped" in server.log
+    assert files.log.read_bytes() == intact
+    with Client(server.url) as client:
+        assert all(all(client.filter(name).contains_many(KEYS)) for name in "ab")
+
+
+async def test_a_snapshot_that_the_first_release_left_in_place_is_kept_too(files, data):
+    flipped_bit_in_a_snapshot(files)
+    damaged = files.a.read_bytes()
+    async with opened(data, skip_damaged=True):
+        pass
+    shutil.rmtree(data / "damaged")
+    files.a.write_bytes(damaged)
+    async with opened(data) as store:
+        await store.drop("a")
+    assert damaged in contents(data / "damaged").values()
+
+
+def salvage(data, folder, capsys):
+    """The line that the command prints about each filter, and that filter as it was salvaged."""
+    with pytest.raises(Error, match="What could be salvaged is in"):
+        verify.run(data, folder)
+    lines = re.findall(r"^salvaged (.*) into (\S+): (.*)", capsys.readouterr().out, re.M)
+    return [(subject, Filter.load(path), notes) for subject, path, notes in lines]
+
+
+LOST_KEYS = {
+    truncated_snapshot: {"a": 0},
+    empty_snapshot: {"a": 1000},
+    missing_snapshot: {"b": 1000},
+    another_filters_snapshot: {"a": 1000},
+    flipped_bit_in_a_record: {"a": 1},
+    flipped_bit_in_the_last_acknowledged_record: {"b": 1},
+    garbled_record_length: {"a": 1000, "b": 0},
+    blank_sector_in_the_log: {"a": 257},
+    blank_end_of_the_log: {"a": 0, "b": 1000},
+    truncated_log: {"a": 0, "b": 1000},
+    missing_log: {"a": 1000, "b": 1000},
+    log_that_ends_before_its_next_segment: {"a": 0, "b": 0},
+}
+"""The filters that a salvage must warn of, and how many keys each may lose at most."""
+
+
+@pytest.mark.parametrize("after_a_start", [False, True], ids=["at once", "after a start"])
+@pytest.mark.parametrize("damage", DAMAGE, ids=lambda damage: damage.__name__)
+async def test_a_salvage_gets_what_is_intact_and_says_what_may_be_missing(
+    files, data, tmp_path, capsys, damage, after_a_start
+):
+    _, affected = damage(files)
+    if after_a_start:
+        async with opened(data, skip_damaged=True):
+            pass
+        (data,) = data.glob("damaged/*")
+    before, lost = contents(data), LOST_KEYS.get(damage, {})
+    found = salvage(data, tmp_path / "salvaged", capsys)
+    names = affected if after_a_start else "ab"
+    assert [subject for subject, _, _ in found] == [f"filter {name!r}" for name in names]
+    for name, (_, salvaged, notes) in zip(names, found, strict=True):
+        assert salvaged.contains_many(KEYS).count(False) <= lost.get(name, 0)
+        assert notes.startswith("may be missing: " if name in lost else "no key is missing")
+    assert contents(data) == before
+
+
+def test_a_salvage_needs_no_manifest_and_its_files_can_be_imported(files, data, tmp_path, start):
+    files.manifest.unlink()
+    files.manifest_copy.write_bytes(b"junk")
+    done = vsbbf("verify", "--data-dir", data, "--salvage", tmp_path / "salvaged")
+    assert (done.returncode, done.stdout.count("a filter whose name is lost")) == (1, 2)
+    with Client(start().url) as client:
+        for path in (tmp_path / "salvaged").iterdir():
+            assert all(client.import_filter(path.name, path).contains_many(KEYS))
+    again = vsbbf("verify", "--data-dir", data, "--salvage", tmp_path / "salvaged")
+    assert "is not empty" in one_line(again)
+
+
+async def test_a_salvage_keeps_names_out_of_its_paths(data, tmp_path):
+    async with opened(data) as store:
+        for name in ("../../escape", "..", "é" * 250):
+            await store.create(name, {"capacity": 9})
+    verify.run(data, tmp_path / "salvaged")
+    assert len(list((tmp_path / "salvaged").iterdir())) == 3
+    assert {path.name for path in tmp_path.iterdir()} == {"data", "salvaged"}
 
 
 @pytest.mark.parametrize("tail", [b"\xb7VL\x10", bytes(5000), b"junk" * 99])
@@ -217,7 +337,7 @@ def test_a_lost_filters_id_is_not_given_to_another(serve, data):
         client.create("a", capacity=9).swap(client.create("b", capacity=9))
     server.stop(signal.SIGKILL)
     (log,) = data.glob("log/*")
-    flip(log, log.read_bytes().rindex(b"VSBBF"))
+    flip(log, log.read_bytes().rindex(b"VSBBF"), bits=0xFF)
     serve("--skip-damaged").stop()
     server = serve()
     with Client(server.url) as client:

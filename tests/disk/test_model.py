@@ -1,8 +1,6 @@
 """The store's model test once more, with snapshots, clean stops and crashes among its steps."""
 
-import shutil
 import tempfile
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,15 +9,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import rule
 
 from tests.store import test_model
+from tests.support.stores import copy_as_after_a_kill
 from vsbbf.store import listing
 from vsbbf.store.disk.disk_keeper import DiskKeeper
 from vsbbf.store.store import Store
-
-
-def copy_unless_deleted(source, target):
-    """A thread deletes snapshots that have been replaced, in its own time."""
-    with suppress(FileNotFoundError):
-        shutil.copyfile(source, target)
 
 
 class DurableModel(test_model.StoreModel):
@@ -58,7 +51,7 @@ class DurableModel(test_model.StoreModel):
         # Files can be copied only while no snapshot is changing them.
         copy = crash and self.snapshot_after > 1 and self.path.with_name("copy")
         if copy:
-            shutil.copytree(self.path, copy, copy_function=copy_unless_deleted)
+            copy_as_after_a_kill(self.path, copy)
         self.run(self.store.close())
         if copy:
             self.path.rename(tempfile.mkdtemp(dir=self.folder.name))

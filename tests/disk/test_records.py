@@ -1,13 +1,16 @@
 """Torn ends and damage in a segment, byte by byte."""
 
 from io import BytesIO
+from itertools import combinations
 
 import pytest
 
-from vsbbf.store.disk.records import HEAD_BYTES, Fault, Kind, Record, Segment
+from vsbbf.store.disk.bit_flips import flip
+from vsbbf.store.disk.records import HEAD_BYTES, SYNCED, Fault, FlippedBit, Kind, Record, Segment
 
 SEGMENT = Segment(salt=7, serial=1)
-SYNCED = Record(Kind.SYNCED, 0, 0, b"")
+NAMED = Record(Kind.NAMED, 11, 0, b"some names")
+SHORT = Record(Kind.INSERTED, 11, 9, bytes(range(18)))
 FIRST, SECOND, THIRD = (Record(Kind.INSERTED, n, 9, bytes([n]) * 1202) for n in (10, 11, 12))
 SIZE = HEAD_BYTES + len(FIRST.payload)
 
@@ -37,12 +40,34 @@ def test_an_end_cut_anywhere_is_torn():
 
 
 @pytest.mark.parametrize("after", [SYNCED, THIRD], ids=["synced", "unsynced"])
-def test_any_flipped_byte_before_the_end_is_damage(after):
+def test_any_changed_byte_before_the_end_is_damage(after):
     for at in range(SIZE, 2 * SIZE):
         data = encode(FIRST, SECOND, after)
-        data[at] ^= 0x10
+        data[at] ^= 0x11
         owner = (9, 11) if at >= SIZE + HEAD_BYTES else ()
         assert scan(data) == [FIRST, Fault(False, *owner), after]
+
+
+@pytest.mark.parametrize("after", [[], [THIRD]], ids=["last", "followed"])
+@pytest.mark.parametrize("record", [SYNCED, NAMED, SHORT], ids=["marker", "names", "insert"])
+def test_one_flipped_bit_is_repaired_or_costs_its_own_filter(record, after):
+    for bit in range(8 * record.size_bytes):
+        found = scan(flip(encode(FIRST, record, *after), 8 * SIZE + bit))
+        is_in_keys = record is SHORT and bit >= 8 * HEAD_BYTES
+        expected = [Fault(False, 9, 11)] if is_in_keys else [FlippedBit(record), record]
+        assert found == [FIRST, *expected, *after]
+
+
+def test_two_flipped_bits_are_never_taken_for_one():
+    data = encode(NAMED, THIRD)
+    for one, other in combinations(range(0, 8 * NAMED.size_bytes, 3), 2):
+        assert scan(flip(flip(data, one), other)) == [Fault(torn=False), THIRD]
+
+
+def test_a_salt_that_reads_the_log_can_be_found_from_its_first_head():
+    segment = Segment(salt=0xABCDEF012345, serial=3)
+    data = b"".join(segment.encode_all([FIRST, SYNCED, SECOND], 0))
+    assert scan(data, Segment(0, 3).salted_like(data[:HEAD_BYTES])) == [FIRST, SYNCED, SECOND]
 
 
 def test_a_blank_sector_is_torn_only_if_it_was_never_synced():

@@ -9,9 +9,13 @@ from pathlib import Path
 import pytest
 
 from tests.support import unreliable_disk
+from tests.support.measures import Clock
 from tests.support.redis_server import Link
 from tests.support.server import one_line, vsbbf, wait_until
+from tests.support.stores import copy_as_after_a_kill, holds, opened
 from tests.support.wire import problem
+from vsbbf import Filter
+from vsbbf.filter.keys import digest_all
 from vsbbf_client import Client
 
 GOLDEN = Path(__file__).parents[1] / "golden/data-v1"
@@ -73,7 +77,8 @@ def test_no_key_and_no_name_reaches_a_path(serve, data):
         server.stop(stop)
         for path in data.rglob("*"):
             assert (
-                path.name in ("lock", "log", "filters", "manifest", "synced")
+                path.name
+                in ("lock", "log", "filters", "manifest", "manifest.copy", "reserve", "synced")
                 or path.stem[0].isdigit()
             )
             assert path.is_dir() or b"secret" not in path.read_bytes()
@@ -174,3 +179,37 @@ def test_the_golden_directory_opens_whole(serve, data):
         assert client.filter("grown").stats().ttl_seconds > 10**10
         for name in ("grown", "shrunk", "merged", "window", "é:2"):
             assert all(client.filter(name).contains_many(range(200)))
+
+
+async def test_an_imported_window_from_the_future_expires_keys_also_after_a_restart(data, tmp_path):
+    clock, window = Clock(), {"seconds": 60, "generations": 4}
+    source = Filter(capacity=100, error_rate=1e-9, window=window, clock=Clock(clock.now + 10**6))
+    source.add("old")
+    source.save(tmp_path / "file")
+
+    async def read(size):
+        return file.read(size)
+
+    async with opened(data, clock=clock) as store:
+        with (tmp_path / "file").open("rb") as file:
+            await store.import_("a", read, None)
+        await store.insert("a", digest_all(["new"]))
+    async with opened(data, clock=clock) as store:
+        for seconds, present in ((60, [1, 1]), (75, [0, 0])):
+            clock.now += seconds
+            assert [*(await store.query("a", digest_all(["old", "new"]))).present] == present
+
+
+async def test_a_clear_brings_a_stored_window_back_to_the_clock(data, tmp_path):
+    clock = Clock()
+    async with opened(data, clock=Clock(clock.now + 10**6)) as store:
+        await store.create("a", {"capacity": 100, "window": {"seconds": 60}})
+    async with opened(data, clock=clock) as store:
+        await store.clear("a")
+        await store.insert("a", digest_all(["key"]))
+        killed = copy_as_after_a_kill(data, tmp_path / "killed")
+    async with opened(killed, clock=clock) as store:
+        clock.now += 60
+        assert await holds(store, "a", ["key"])
+        clock.now += 30
+        assert not await holds(store, "a", ["key"])

@@ -1,4 +1,8 @@
+import errno
+import fcntl
 import math
+import os
+import re
 import struct
 import zlib
 from dataclasses import replace
@@ -9,11 +13,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import vsbbf
 from tests.support.measures import Clock
 from vsbbf import Filter, InvalidFileError, OverBudgetError, ReadOnlyError
 from vsbbf.errors import FilterChangedError
 from vsbbf.filter.budget import Budget
-from vsbbf.filter.disk import feed
+from vsbbf.filter.disk import feed, sync_file
 from vsbbf.filter.file import Export, read_filter
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "filter-v1.vsbbf"
@@ -213,3 +218,31 @@ def test_an_export_breaks_off_when_bits_are_taken_away(change):
     change(subject)
     with pytest.raises(FilterChangedError):
         list(chunks)
+
+
+@pytest.mark.parametrize(
+    ("refusal", "calls"),
+    [(None, ["full"]), (errno.ENOTSUP, ["full", "plain"]), (errno.EIO, ["full", "raised"])],
+)
+def test_the_drives_cache_is_flushed_where_fsync_does_not_do_that(monkeypatch, refusal, calls):
+    made = []
+
+    def control(descriptor, command):
+        made.append("full" if command == 51 else command)
+        if refusal:
+            raise OSError(refusal, os.strerror(refusal))
+
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", control)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: made.append("plain"))
+    try:
+        sync_file(0)
+    except OSError:
+        made.append("raised")
+    assert made == calls
+
+
+def test_nothing_syncs_a_file_in_another_way():
+    source = Path(vsbbf.__file__).parent
+    syncing = [p for p in source.rglob("*.py") if re.search(r"\bos\.f(data)?sync\b", p.read_text())]
+    assert syncing == [source / "filter/disk.py"]

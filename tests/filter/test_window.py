@@ -7,6 +7,9 @@ from hypothesis import strategies as st
 from tests.support.measures import Clock, false_positive_rate
 from vsbbf import Filter, FilterFullError, Window
 from vsbbf.filter.clock import steady_time
+from vsbbf.filter.core import REFUSED
+from vsbbf.filter.keys import digest_all
+from vsbbf.filter.steps import finish
 
 
 def windowed(clock, generations=4, **spec):
@@ -98,3 +101,40 @@ def test_the_default_clock_ignores_a_wall_clock_that_jumps(monkeypatch):
     before = time.time()
     monkeypatch.setattr(time, "time", lambda: before + 86_400)
     assert steady_time() == pytest.approx(before, abs=600)
+
+
+@pytest.mark.parametrize("ahead", [16, 31, 46, 61, 76, 10**6])
+def test_a_file_that_is_dated_in_the_future_keeps_its_keys_for_a_window_or_two(tmp_path, ahead):
+    clock = Clock()
+    source = windowed(Clock(clock.now + ahead))
+    source.add("old")
+    source.save(tmp_path / "file")
+    subject = Filter.load(tmp_path / "file", clock=clock)
+    subject.add("new")
+    clock.now += 60
+    assert subject.contains_many(["old", "new"]) == [True, True]
+    clock.now += 15
+    assert "new" not in subject
+    clock.now += 60
+    assert "old" not in subject
+
+
+def test_a_clear_starts_a_window_anew_from_the_clock():
+    clock = Clock()
+    subject = windowed(clock)
+    clock.now -= 10**5
+    subject.clear()
+    subject.add("key")
+    clock.now += 60
+    assert "key" in subject
+    clock.now += 15
+    assert "key" not in subject
+
+
+def test_a_full_generation_refuses_a_key_that_only_an_older_one_has():
+    clock = Clock()
+    subject = windowed(clock, capacity=5, on_full="reject")
+    subject.add("old")
+    clock.now += 15
+    flags = finish(subject._core.insert_while_there_is_room(digest_all([*range(6), 0, "old"])))
+    assert [*flags] == [1, 1, 1, 1, 1, REFUSED, 0, REFUSED]

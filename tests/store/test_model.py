@@ -128,7 +128,8 @@ class StoreModel(RuleBasedStateMachine):
 
             self.run(self.store.import_(name, read, None))
             assert not cut
-            self.model[name] = dict(self.model[source])
+            # Keys from a later time than the clock's count as inserted now.
+            self.model[name] = {k: min(at, self.clock.now) for k, at in self.model[source].items()}
 
     def due(self, name):
         if self.run(self.store.stats(name)).window is None:

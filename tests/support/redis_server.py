@@ -1,6 +1,5 @@
 """A real Redis or Valkey process, and the Redis protocol by hand."""
 
-import os
 import socket
 import subprocess
 import tempfile
@@ -8,11 +7,8 @@ from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
+from tests.support.programs import require
 from tests.support.server import WAIT_SECONDS, free_port, wait_until
-
-BLOOM_MODULE = os.environ.get(
-    "REDISBLOOM_MODULE", Path(__file__).parents[2] / ".venv/redisbloom.so"
-)
 
 
 def valkey_program():
@@ -23,7 +19,7 @@ def valkey_program():
 class RedisServer:
     def __init__(self, *flags, program="redis-server"):
         self.port = free_port()
-        self._program = program
+        self._program = require(program)
         self._flags = flags
         self._directory = tempfile.TemporaryDirectory()
         self.start()

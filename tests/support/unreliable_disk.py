@@ -1,8 +1,8 @@
 """`python -m tests.support.unreliable_disk CONTROL serve ...`: vsbbf, with its syncs watched.
 
 CONTROL is a folder. It gets a copy of whatever is synced, from which `cut_power` rebuilds what a
-disk would hold. While it has a file named `fail` syncs fail, and while it has `hang` they hang.
-While it has `crowded`, no thread can be started.
+disk would hold. While it has a file named `fail` syncs fail, and while it has `hang` they hang,
+and put `hanging` there. While it has `crowded`, no thread can be started.
 """
 
 import errno
@@ -22,21 +22,22 @@ def command(control):
     return [sys.executable, __file__, str(control)]
 
 
+def copy_synced(control, inode, path):
+    """Make at `path` what a power cut would leave of the folder that has this inode."""
+    path.mkdir()
+    listing = control / f"{inode}.names"
+    for name, (child, is_folder) in json.loads(_read(listing) or "{}").items():
+        if is_folder:
+            copy_synced(control, child, path / name)
+        else:
+            (path / name).write_bytes(_read(control / f"{child}.bytes"))
+
+
 def cut_power(control, data):
     """Leave in `data` only the writes, renames and deletions that were synced."""
-
-    def rebuild(inode, path):
-        path.mkdir()
-        listing = control / f"{inode}.names"
-        for name, (child, is_folder) in json.loads(_read(listing) or "{}").items():
-            if is_folder:
-                rebuild(child, path / name)
-            else:
-                (path / name).write_bytes(_read(control / f"{child}.bytes"))
-
     inode = data.stat().st_ino
     shutil.rmtree(data)
-    rebuild(inode, data)
+    copy_synced(control, inode, data)
     shutil.rmtree(control)
     control.mkdir()
     for path in (data, *data.rglob("*")):
@@ -76,6 +77,7 @@ def main():
 
     def sync(descriptor):
         while (control / "hang").exists():
+            (control / "hanging").touch()
             time.sleep(0.01)
         if (control / "fail").exists():
             raise OSError(errno.EIO, os.strerror(errno.EIO))

@@ -257,13 +257,22 @@ def _import(name: Name, remote: Remote, file: _File = Path("-"), yes: Yes = Fals
     import_filter(remote, name, file, yes)
 
 
-@command("verify", "vsbbf verify --data-dir /backup/vsbbf-data", auto_envvar_prefix="VSBBF")
+@command(
+    "verify",
+    "vsbbf verify --data-dir /backup/vsbbf-data",
+    "vsbbf verify --salvage ./salvaged",
+    auto_envvar_prefix="VSBBF",
+)
 def _verify(
     data_dir: Annotated[
         Path, option("A data directory that no server is using.")
     ] = DEFAULT_DATA_DIR,
+    salvage: Annotated[
+        Path | None,
+        option("Write what is left of each filter into this new folder.", metavar="FOLDER"),
+    ] = None,
 ) -> None:
-    """Check every byte of a data directory."""
+    """Check every byte of a data directory, and salvage a damaged one."""
     from vsbbf.cli.verify import run
 
-    run(data_dir)
+    run(data_dir, salvage)

@@ -15,7 +15,7 @@ from vsbbf.cluster.snapshots import BlobReader, BlobWriter
 from vsbbf.cluster.streams import Stream
 from vsbbf.errors import ClusterUnavailableError, Error, FilterChangedError, FilterExistsError
 from vsbbf.filter.stats import check_markable
-from vsbbf.store.names import not_found, too_many
+from vsbbf.store.names import name_taken, not_found, too_many
 
 COMMAND_SECONDS = 10
 """A command that reaches the log later than this is void: its sender has given up on it."""
@@ -76,6 +76,8 @@ class Catalogue(Replica):
         state: Any = orjson.loads(await open_blob("catalogue").read()) if open_blob else [0, []]
         self.revision, records = state
         changes: dict[int, Record | None] = dict.fromkeys(self.records)
+        # An exception may have left these three out of step with each other.
+        self.records, self._ids, self.sorted_names = {}, {}, []
         self._change(changes | {each["id"]: decode_record(each) for each in records})
 
     def begin_saving(self) -> Saver:
@@ -142,6 +144,12 @@ class Catalogue(Replica):
     def _do_rename(self, name: str, to: str) -> None:
         moved, replaced = self.record(name), self.find(to)
         self._change({(replaced or moved).id: None} | {moved.id: self._named(moved, to)})
+
+    def _do_rename_if_free(self, name: str, to: str) -> None:
+        self.record(name)
+        if self.find(to):
+            raise name_taken(to)
+        self._do_rename(name, to)
 
     def _do_expire(self, name: str, seconds: float | None, key: int, seen: float | None) -> None:
         """Only for the filter and the expiry that the sender went by."""

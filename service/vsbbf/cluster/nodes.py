@@ -1,6 +1,7 @@
 """Reaching a shard, here or on another node. Who holds what is only a hint for routing."""
 
 import asyncio
+import logging
 import math
 import secrets
 import socket
@@ -18,6 +19,7 @@ from vsbbf.errors import ClusterUnavailableError, Error, FilterChangedError, Ove
 from vsbbf.filter.budget import Budget
 from vsbbf.filter.clock import steady_time
 from vsbbf.store.results import NodeStats
+from vsbbf.store.waiting import repeat
 
 ANNOUNCE_SECONDS = 0.5
 FORGET_SECONDS = 2.0
@@ -26,6 +28,8 @@ MAX_CALLS = 4096
 
 _CALL_SECONDS = REQUEST_SECONDS + 0.5
 _RELAYED = {kind.code: kind for kind in (FilterChangedError, OverBudgetError)}
+
+_log = logging.getLogger("vsbbf")
 
 
 class Call(IntEnum):
@@ -50,7 +54,7 @@ class Nodes:
     async def start(self) -> None:
         await self._bus.subscribe(f"{self._bus.name}.node.{self.id}", self._hear_call)
         await self._bus.subscribe(f"{self._bus.name}.nodes", self._hear_news)
-        self._announcing = asyncio.create_task(self._announce_forever())
+        self._announcing = asyncio.create_task(repeat(self._keep_in_touch, "announcing this node"))
 
     async def stop(self) -> None:
         """Have the others turn elsewhere, and finish what they have asked."""
@@ -146,6 +150,9 @@ class Nodes:
             reply = await self._serve(message.data[0], Call(message.data[1]), message.data[2:])
         except Error as error:
             await self._refuse(message, error)
+        except Exception:
+            _log.exception("a call from another node failed")
+            await self._refuse(message, Error(f"node {self.id} failed: its log has the cause"))
         else:
             await self._bus.tell(message.reply, b"\0" + reply)
 
@@ -165,10 +172,9 @@ class Nodes:
             if is_new and not self._announcing.done():
                 await self.announce()
 
-    async def _announce_forever(self) -> None:
-        while True:
-            await self.announce()
-            await asyncio.sleep(ANNOUNCE_SECONDS)
-            self._others = {each.id: self._others[each.id] for each in self.others()}
-            known = {self.id, *self._others}
-            self._failed_at = {node: at for node, at in self._failed_at.items() if node in known}
+    async def _keep_in_touch(self) -> None:
+        await self.announce()
+        await asyncio.sleep(ANNOUNCE_SECONDS)
+        self._others = {each.id: self._others[each.id] for each in self.others()}
+        known = {self.id, *self._others}
+        self._failed_at = {node: at for node, at in self._failed_at.items() if node in known}

@@ -18,7 +18,7 @@ from vsbbf.cluster.streams import Stored, Stream
 from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.filter.clock import steady_time
 from vsbbf.store import eager
-from vsbbf.store.waiting import wait_at_most
+from vsbbf.store.waiting import repeat, wait_at_most
 
 HEARTBEAT_SECONDS = 1.0
 MAX_STALE_SECONDS = 3.0
@@ -90,7 +90,7 @@ class Replica(ABC):
     async def start(self) -> None:
         await self._bus.subscribe(self._stream.live_subject, self._feed.hear)
         self._following = self._spawn(self._follow())
-        self._spawn(self._pass_barriers())
+        self._spawn(repeat(self._pass_barrier, f"a barrier in {self._stream.name}"))
 
     def stop(self) -> None:
         for task in self._tasks:
@@ -106,6 +106,8 @@ class Replica(ABC):
             self._barrier_wanted.set()
         if failure := await asyncio.shield(self._next_barrier):
             raise ClusterUnavailableError(str(failure))
+        if self.lag_seconds == math.inf:  # it has broken down since the barrier
+            raise ClusterUnavailableError(f"this node is loading {self._stream.name} anew")
 
     async def reach(self, sequence: int, seconds: float | None = REQUEST_SECONDS) -> None:
         """Wait until a message that is known to exist has been applied."""
@@ -157,28 +159,20 @@ class Replica(ABC):
             self._require_loaded()
         return sequence
 
-    async def _pass_barriers(self) -> None:
+    async def _pass_barrier(self) -> None:
         """All who ask while one is under way share the next."""
-        while True:
-            await wait_at_most(HEARTBEAT_SECONDS, self._barrier_wanted)
-            self._barrier_wanted.clear()
-            waiting, self._next_barrier, sent_at, failure = (
-                self._next_barrier,
-                None,
-                steady_time(),
-                None,
-            )
-            try:
-                self._require_loaded()
-                await self.reach(await self._publish(_Kind.BARRIER, b""))
-                self._barrier_sent_at = sent_at
-            except ClusterUnavailableError as error:
-                failure = error
-            except Exception:
-                _log.exception("a barrier in %s failed", self._stream.name)
-                failure = ClusterUnavailableError(
-                    "a barrier failed: the server's log has the cause"
-                )
+        await wait_at_most(HEARTBEAT_SECONDS, self._barrier_wanted)
+        self._barrier_wanted.clear()
+        sent_at = steady_time()
+        failure: Error | None = Error("a barrier failed: the server's log has the cause")
+        waiting, self._next_barrier = self._next_barrier, None
+        try:
+            self._require_loaded()
+            await self.reach(await self._publish(_Kind.BARRIER, b""))
+            self._barrier_sent_at, failure = sent_at, None
+        except ClusterUnavailableError as error:
+            failure = error
+        finally:
             if waiting:
                 waiting.set_result(failure)
 
@@ -202,8 +196,8 @@ class Replica(ABC):
             except Error as error:
                 self.break_down(error)
             except Exception:
-                _log.exception("following %s failed", self._stream.name)
                 self.break_down(Error("following its log failed: the server's log has the cause"))
+                _log.exception("following %s failed", self._stream.name)
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def _load(self) -> None:
@@ -221,6 +215,9 @@ class Replica(ABC):
         self._wake()
 
     async def _apply(self, message: Stored) -> None:
+        # Whatever cut the last message short, nothing may build on what it left half done.
+        if message.sequence != self.applied + 1:
+            raise Error("a message of its log was not applied to the end")
         kind, token = message.data[0], message.data[1 : 1 + _TOKEN_BYTES]
         self.time = max(self.time, message.time)
         self.pass_time(message.sequence)
@@ -249,8 +246,8 @@ class Replica(ABC):
         return long and self._weight >= self.size_bytes() / 2 * share
 
     def _wake(self) -> None:
-        self._advanced.set()
-        self._advanced.clear()
+        advanced, self._advanced = self._advanced, asyncio.Event()
+        advanced.set()
 
     async def _save(self) -> None:
         try:
@@ -261,5 +258,7 @@ class Replica(ABC):
                     await self._snapshots.commit(blobs, sequence, time, previous)
         except ClusterUnavailableError as error:
             _log.warning("a snapshot of %s was given up: %s", self._stream.name, error)
+        except Exception:
+            _log.exception("a snapshot of %s failed", self._stream.name)
         finally:
             self._saving = None

@@ -1,6 +1,5 @@
 """This node's replica of one shard: its part of every filter."""
 
-import math
 import struct
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -14,7 +13,7 @@ from vsbbf.cluster.records import Record
 from vsbbf.cluster.replica import Replica, Saver
 from vsbbf.cluster.snapshots import BlobReader, BlobWriter
 from vsbbf.cluster.streams import Stream
-from vsbbf.errors import ClusterUnavailableError, FilterChangedError, OverBudgetError
+from vsbbf.errors import FilterChangedError, OverBudgetError
 from vsbbf.filter.budget import Budget
 from vsbbf.filter.core import Core
 from vsbbf.filter.file import Export
@@ -127,8 +126,6 @@ class Shard(Replica):
         key, incarnation, revision = TARGET.unpack_from(request)
         await self._catalogue.reach(revision)
         await self.catch_up(stale_will_do)
-        if self.lag_seconds == math.inf:  # it has begun to load anew since the barrier
-            raise ClusterUnavailableError("this node is loading the shard")
         held = self._held.get(key)
         if held is None or held.incarnation != incarnation:
             raise _changed()

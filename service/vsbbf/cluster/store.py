@@ -26,7 +26,16 @@ from vsbbf.filter.buffers import Bytes, all_flagged
 from vsbbf.filter.clock import steady_time
 from vsbbf.filter.plan import Plan, require_same_plan
 from vsbbf.store.names import check_name, names_from
-from vsbbf.store.results import PLAINLY, Answer, FilterStats, Inserted, Preview, Wishes
+from vsbbf.store.results import (
+    PLAINLY,
+    Answer,
+    FilterStats,
+    Inserted,
+    Lifetimes,
+    Preview,
+    Wishes,
+    summarize_lifetimes,
+)
 from vsbbf.store.waiting import all_of
 
 T = TypeVar("T")
@@ -52,6 +61,11 @@ class ClusterStore(Node):
     async def ttl(self, name: str) -> float | None:
         await self._catch_up()
         return self._catalogue.record(name).ttl(self._catalogue.time)
+
+    def lifetimes(self) -> Lifetimes:
+        records = self._catalogue.records.values()
+        times = [each.expires_at for each in records if each.name and each.expires_at]
+        return summarize_lifetimes(times, self._catalogue.time)
 
     async def stats(self, name: str) -> FilterStats:
         async def gather(record: Record) -> FilterStats:
@@ -128,8 +142,8 @@ class ClusterStore(Node):
         await self._command("swap", name, check_name(other))
         return await self.stats(name)
 
-    async def rename(self, name: str, to: str) -> None:
-        await self._command("rename", name, check_name(to))
+    async def rename(self, name: str, to: str, replace: bool = True) -> None:
+        await self._command("rename" if replace else "rename_if_free", name, check_name(to))
 
     async def mark_complete(self, name: str, epoch: str) -> FilterStats:
         await self._command("mark", name, epoch)

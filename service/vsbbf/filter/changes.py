@@ -32,7 +32,7 @@ class Renewed(NamedTuple):
 
 
 class Cleared(NamedTuple):
-    pass
+    """This is only read from older logs. A clear is logged as the filter's new, empty base."""
 
 
 class Shrunk(NamedTuple):

@@ -22,7 +22,11 @@ from vsbbf.filter.plan import Growth, Plan
 from vsbbf.filter.steps import SLICE_KEYS, Steps, finish
 
 SLICE_DIGEST_BYTES = SLICE_KEYS * DIGEST_BYTES
+REFUSED = 2
+"""Among an insert's flags, a key that a full filter did not take."""
+
 _NEGATE = bytes([1]) + bytes(255)
+_REFUSE_ABSENT = bytes([REFUSED]) + bytes(255)
 
 
 @dataclass(slots=True)
@@ -49,8 +53,10 @@ class Core:
         """Counts the changes that took live bits away, which an export cannot survive."""
         now = self.present_number()
         self.generations = [
-            Generation(slot, now - (now - slot) % plan.slots) for slot in range(plan.slots)
+            Generation(slot, plan.latest_number(slot, now)) for slot in range(plan.slots)
         ]
+        self._redated_until = -math.inf
+        """Up to this number, a generation is ahead of the clock only because of `redate`."""
 
     @classmethod
     def create(cls, plan: Plan, budget: Budget, clock: Clock) -> Steps[Core]:
@@ -135,7 +141,10 @@ class Core:
         return added
 
     def insert_while_there_is_room(self, digests: Bytes) -> Steps[bytearray]:
-        """Like `insert`, but the batch and its flags end at the first key that is refused."""
+        """Like `insert`, up to the first key that does not fit.
+
+        That key is flagged `REFUSED`. So is each later one, unless inserting it changes nothing.
+        """
         added, rest, keys = bytearray(), memoryview(digests), len(digests) // DIGEST_BYTES
         while rest and keys:
             try:
@@ -144,12 +153,34 @@ class Core:
             except FilterFullError:
                 keys //= 2
                 yield
+        for start in range(0, len(rest), SLICE_DIGEST_BYTES):
+            part = rest[start : start + SLICE_DIGEST_BYTES]
+            present = bytearray(len(part) // DIGEST_BYTES)
+            # A key that only an older generation has would expire before its window is over.
+            (yield from self._current()).query(part, present)
+            added += present.translate(_REFUSE_ABSENT)
+            yield
         return added
 
-    def clear(self) -> Steps[None]:
+    def clear(self, present_number: int | None = None) -> Steps[None]:
+        """Forget every key. With `present_number`, a window also starts anew from there."""
         self.removals += 1
         for generation in self.generations:
             yield from generation.clear()
+            if present_number is not None:
+                generation.number = self.plan.latest_number(generation.slot, present_number)
+
+    def redate(self) -> None:
+        """Take the keys of a file that is dated in the future as inserted now.
+
+        Otherwise nothing would expire until that date. A generation must keep its slot, so its
+        keys stay for between one and two windows.
+        """
+        now = self.present_number()
+        for generation in self.generations:
+            if generation.number > now:
+                generation.number = now + (generation.slot - now) % self.plan.slots
+                self._redated_until = max(self._redated_until, generation.number)
 
     def release(self) -> Steps[None]:
         """Give all the memory back. The filter cannot be used afterwards."""
@@ -171,7 +202,8 @@ class Core:
     def _current(self) -> Steps[Generation]:
         # After the clock steps back, keys keep going to the newest generation: late, never early.
         newest = max(generation.number for generation in self.generations)
-        return self.renew(max(self.present_number(), newest))
+        now = self.present_number()
+        return self.renew(max(now, newest) if newest > self._redated_until else now)
 
     def _require_room(self, digests: Bytes) -> Steps[None]:
         generation = yield from self._current()

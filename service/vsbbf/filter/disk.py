@@ -1,9 +1,12 @@
 """Filter files on a local disk."""
 
+import errno
+import fcntl
 import mmap
 import os
 import secrets
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from vsbbf.errors import InvalidFileError
@@ -14,6 +17,8 @@ from vsbbf.filter.core import Core
 from vsbbf.filter.file import Reading, read_filter
 from vsbbf.filter.steps import finish
 
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY)
+
 
 def write_file(path: Path, chunks: Iterable[bytes]) -> None:
     path = Path(os.path.realpath(path))  # a link stays one
@@ -23,23 +28,47 @@ def write_file(path: Path, chunks: Iterable[bytes]) -> None:
 
 def replace_file(path: Path, chunks: Iterable[bytes]) -> None:
     """At once, or not at all."""
-    partial = path.with_name(f".vsbbf-{secrets.token_hex(8)}.partial")
+    with staged_file(path, chunks) as staged:
+        staged.replace(path)
+
+
+@contextmanager
+def staged_file(path: Path, chunks: Iterable[bytes]) -> Iterator[Path]:
+    """Write and sync a temporary file beside `path`. It is deleted unless it is renamed."""
+    staged = path.with_name(f".vsbbf-{secrets.token_hex(8)}.partial")
     try:
-        with partial.open("xb") as file:
+        with staged.open("xb") as file:
             file.writelines(chunks)
             file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+            sync_file(file.fileno())
+        yield staged
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        raise type(error)(error.errno, error.strerror, str(path)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            staged.unlink()
+
+
+def sync_file(descriptor: int, data_only: bool = False) -> None:
+    """Make a file's writes survive a power cut. `data_only` may leave out its times."""
+    # On macOS, fsync leaves the data in the drive's cache. Not every file system has the remedy.
+    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
+        try:
+            fcntl.fcntl(descriptor, full_sync)
+            return
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+    if data_only and hasattr(os, "fdatasync"):
+        os.fdatasync(descriptor)
+    else:
+        os.fsync(descriptor)
 
 
 def sync_path(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync_file(descriptor)
     finally:
         os.close(descriptor)
 

@@ -20,6 +20,7 @@ from vsbbf.filter.header import (
     decode_header,
     encode_header,
     filter_charge,
+    header_of,
     header_size,
 )
 from vsbbf.filter.layer import Layer
@@ -39,13 +40,13 @@ class Export:
     def __init__(self, core: Core) -> None:
         self._core = core
         self._removals = core.removals
-        self._header = encode_header(core)
+        self._header = encode_header(header_of(core))
         self._layers = core.layers
         self.size_bytes = _file_size(len(self._header), [layer.plan for layer in self._layers])
 
     def __iter__(self) -> Iterator[bytes]:
         yield self._header
-        seed = _seed(self._header)
+        seed = checksum_seed(self._header)
         checksums = bytearray()
         for layer in self._layers:
             for block, start, stop in layer.slices():
@@ -117,7 +118,7 @@ def add_layers(core: Core, header: Header, mapped: memoryview | None) -> None:
 
 
 def _read_bits(layers: list[Layer], header: bytes, copy: bool) -> Generator[int, Bytes, None]:
-    seed, offset = _seed(header), len(header)
+    seed, offset = checksum_seed(header), len(header)
     seen = []
     for layer in layers:
         for block, start, stop in layer.slices():
@@ -144,7 +145,7 @@ def _take(size: int, part: str) -> Generator[int, Bytes, Bytes]:
     return data
 
 
-def _seed(header: bytes) -> int:
+def checksum_seed(header: bytes) -> int:
     """Starting from the header's checksum ties the bits to this header."""
     return int.from_bytes(header[-CHECKSUM.size :], "little")
 

@@ -65,8 +65,32 @@ def filter_charge(plans: Iterable[LayerPlan]) -> int:
     return FILTER_BOOKKEEPING_BYTES + sum(layer_charge(plan.shape.size_bits // 8) for plan in plans)
 
 
-def encode_header(core: Core) -> bytes:
-    plan, window = core.plan, core.plan.window or Window(0, 0)
+def header_of(core: Core) -> Header:
+    generations = [
+        GenerationRecord(
+            each.number,
+            each.count,
+            each.over_capacity,
+            [(layer.plan, layer.count) for layer in each.layers],
+        )
+        for each in core.generations
+    ]
+    return Header(core.plan, core.error_rate, core.on_full, generations)
+
+
+def header_after_clear(core: Core, present_number: int) -> Header:
+    """The header that the filter will have after `Core.clear` with this number."""
+    generations = [
+        GenerationRecord(
+            core.plan.latest_number(each.slot, present_number), 0, False, [(each.layers[0].plan, 0)]
+        )
+        for each in core.generations
+    ]
+    return Header(core.plan, core.error_rate, core.on_full, generations)
+
+
+def encode_header(header: Header) -> bytes:
+    plan, window = header.plan, header.plan.window or Window(0, 0)
     body = _FILTER.pack(
         plan.capacity,
         plan.error_rate,
@@ -75,13 +99,13 @@ def encode_header(core: Core) -> bytes:
         window.seconds,
         window.generations,
         ON_FULL.index(plan.on_full),
-        ON_FULL.index(core.on_full),
-        core.error_rate,
+        ON_FULL.index(header.on_full),
+        header.error_rate,
         plan.expansion or 0,
     )
-    for each in core.generations:
+    for each in header.generations:
         body += _GENERATION.pack(each.number, each.count, each.over_capacity, len(each.layers))
-        body += b"".join(encode_layer(layer.plan, layer.count) for layer in each.layers)
+        body += b"".join(encode_layer(layer, count) for layer, count in each.layers)
     body += bytes(-(PREAMBLE.size + len(body) + CHECKSUM.size) % _ALIGNMENT)
     checked = PREAMBLE.pack(MAGIC, VERSION, PREAMBLE.size + len(body) + CHECKSUM.size) + body
     return checked + CHECKSUM.pack(zlib.crc32(checked))

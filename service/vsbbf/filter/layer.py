@@ -114,15 +114,17 @@ class Layer:
         for block, size in enumerate(plan.shape.sizes):
             if size:
                 ones[block] = yield from _fold(self.words(block), size // 64)
+        table = self._table[:]
         for slot, size, count in zip(self.shape.table_slots, plan.shape.sizes, ones, strict=True):
-            self._table[MASKS + slot] = max(size - 1, 0)
-            self._table[ONES + slot] = count
+            table[MASKS + slot] = max(size - 1, 0)
+            table[ONES + slot] = count
         # A skipped mark still touches the byte at its offset: keep that off the freed pages.
         first_kept = self._byte_ranges(plan.shape.sizes)[0][0] * 8
         for slot in range(MARK_BITS):
-            if not self._table[MASKS + slot]:
-                self._table[OFFSETS + slot] = first_kept
-        self.plan = plan
+            if not table[MASKS + slot]:
+                table[OFFSETS + slot] = first_kept
+        # In one step, so that no exception can leave a table that the plan does not describe.
+        self._table, self.plan = table, plan
         yield from self._pages.keep_only(self._byte_ranges(plan.shape.sizes))
 
     def release(self) -> Steps[None]:

@@ -96,6 +96,7 @@ class Filter:
         """
         loaded = cls.__new__(cls)
         core = load_file(Path(path), Budget(_machine_bytes()), clock or steady_time, mmap)
+        core.redate()
         loaded._adopt(core, read_only=mmap)
         return loaded
 
@@ -147,7 +148,7 @@ class Filter:
         with self._writer:
             self._require_writable()
             self._unmark()
-            self._change(self._core.clear())
+            self._change(self._core.clear(self._core.present_number()))
             return self.stats()
 
     def shrink(

@@ -1,4 +1,4 @@
-"""How much memory this process may use."""
+"""How much memory this process may use, and does."""
 
 import os
 from collections.abc import Iterator
@@ -12,6 +12,12 @@ def memory_limit_bytes(root: Path = Path("/")) -> int:
         if (text := _read(path).strip()).isdigit():
             limits.append(int(text))
     return min(limits)
+
+
+def resident_bytes() -> int:
+    """The memory that this process has in RAM, or 0 where the system does not tell."""
+    pages = _read(Path("/proc/self/statm")).split()
+    return int(pages[1]) * os.sysconf("SC_PAGE_SIZE") if pages else 0
 
 
 def _limit_files(root: Path) -> Iterator[Path]:

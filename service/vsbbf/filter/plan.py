@@ -45,6 +45,10 @@ class Plan:
     window: Window | None
     expansion: int | None
 
+    def latest_number(self, slot: int, present_number: int) -> int:
+        """The number of the last generation that began in this slot, up to the present one."""
+        return present_number - (present_number - slot) % self.slots
+
     @property
     def slots(self) -> int:
         return slot_count(self.window)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from vsbbf.errors import StorageError
 from vsbbf.filter.clock import Clock
 from vsbbf.store.keeper import Entry
-from vsbbf.store.waiting import wait_at_most
+from vsbbf.store.waiting import all_of, repeat, wait_at_most
 
 _LONGEST_SLEEP_SECONDS = 1.0
 _AT_ONCE = 256
@@ -22,16 +22,18 @@ class Expiry:
         self._deadlines: list[tuple[float, int]] = []
         """A heap. Some have since been moved or removed."""
         self._changed = asyncio.Event()
-        self._closed = False
 
     async def start(self) -> None:
         await self._sweep()
-        self._task = asyncio.create_task(self._run())
+        self._task = asyncio.create_task(repeat(self._wait_and_sweep, "dropping expired filters"))
 
     async def close(self) -> None:
-        self._closed = True
-        self._changed.set()
-        await self._task
+        self._task.cancel()
+        await asyncio.wait([self._task])
+
+    def times(self) -> list[float]:
+        """When each filter that has a lifetime expires."""
+        return [entry.traits.expires_at or 0 for entry in self._entries.values()]
 
     def is_due(self, entry: Entry) -> bool:
         return entry.traits.expires_at is not None and entry.traits.expires_at <= self._clock()
@@ -51,16 +53,15 @@ class Expiry:
     def forget(self, entry: Entry) -> None:
         self._entries.pop(id(entry), None)
 
-    async def _run(self) -> None:
-        while not self._closed:
-            seconds = self._deadlines[0][0] - self._clock() if self._deadlines else None
-            await wait_at_most(seconds and min(seconds, _LONGEST_SLEEP_SECONDS), self._changed)
-            self._changed.clear()
-            await self._sweep()
+    async def _wait_and_sweep(self) -> None:
+        seconds = self._deadlines[0][0] - self._clock() if self._deadlines else None
+        await wait_at_most(seconds and min(seconds, _LONGEST_SLEEP_SECONDS), self._changed)
+        self._changed.clear()
+        await self._sweep()
 
     async def _sweep(self) -> None:
         while due := self._take_due():
-            await asyncio.gather(*map(self._drop, due))
+            await all_of(map(self._drop, due))
 
     def _take_due(self) -> set[Entry]:
         due: set[Entry] = set()
@@ -71,7 +72,9 @@ class Expiry:
         return due
 
     async def _drop(self, entry: Entry) -> None:
-        with suppress(StorageError):
-            await self._drop_if_due(entry.name)
-        if id(entry) in self._entries:  # the disk refused, or it was renamed meanwhile
-            heapq.heappush(self._deadlines, (self._clock() + _LONGEST_SLEEP_SECONDS, id(entry)))
+        try:
+            with suppress(StorageError):
+                await self._drop_if_due(entry.name)
+        finally:
+            if id(entry) in self._entries:  # the drop failed, or it was renamed meanwhile
+                heapq.heappush(self._deadlines, (self._clock() + _LONGEST_SLEEP_SECONDS, id(entry)))

@@ -1,6 +1,6 @@
 """Which filter has which name."""
 
-from bisect import bisect_left, insort
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -18,7 +18,8 @@ class NameIndex:
     def __init__(self, max_filters: int) -> None:
         self.damaged: set[Entry] = set()
         self._max_filters = max_filters
-        self._entries: dict[str, Entry] = {}
+        self._entries: dict[str, Entry | None] = {}
+        """A name maps to None only while `assign` is removing it."""
         self._sorted_names: list[str] = []
         self._reserved = 0
         self._ready = False
@@ -30,7 +31,7 @@ class NameIndex:
         """Until this is called, no name is known to be free."""
         self._entries = {entry.name: entry for entry in entries}
         self._sorted_names = sorted(self._entries)
-        self.damaged = {entry for entry in self._entries.values() if entry.damage}
+        self.damaged = {entry for entry in self._entries.values() if entry and entry.damage}
         self._ready = True
 
     def require_ready(self) -> None:
@@ -79,13 +80,16 @@ class NameIndex:
     def assign(self, entries: Mapping[str, Entry | None]) -> list[Entry]:
         """Give each name its filter, or none, at once. Returns the filters left without a name."""
         before = [self._entries.get(name) for name in entries]
-        for (name, entry), old in zip(entries.items(), before, strict=True):
+        # One step decides all that queries see. An exception cannot leave half of a swap.
+        self._entries.update(entries)
+        for name, entry in entries.items():
+            at = bisect_left(self._sorted_names, name)
+            end = at + (self._sorted_names[at : at + 1] == [name])
+            self._sorted_names[at:end] = [name] if entry else []
             if entry:
-                if not old:
-                    insort(self._sorted_names, name)
-                entry.name, self._entries[name] = name, entry
-            elif old:
-                del self._entries[name], self._sorted_names[bisect_left(self._sorted_names, name)]
-        nameless = [old for old in before if old and self._entries.get(old.name) is not old]
+                entry.name = name
+            else:
+                del self._entries[name]
+        nameless = [old for old in before if old and old not in entries.values()]
         self.damaged.difference_update(nameless)
         return nameless

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from vsbbf.filter.budget import Budget
-from vsbbf.filter.changes import Change
+from vsbbf.filter.changes import Shrunk
 from vsbbf.filter.clock import Clock
 from vsbbf.filter.core import Core
 from vsbbf.filter.stats import new_epoch
@@ -41,7 +41,7 @@ class Entry:
     mirror: Mirror | None = None
     """If it is followed, and then instead of `core`."""
     unsaved: bool = False
-    """It has bits that are on disk in no form, which an insert must not rest on."""
+    """It may have bits that are on disk in no form, which an insert must not rest on."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,9 +60,10 @@ class StorageStats:
 
 
 class Keeper:
-    """The methods that take entries need their names' locks held.
+    """The methods that take entries or names need those names' locks held.
 
-    Those that record a change return once it is safe to make, and raise if it must not be made.
+    The `record_` methods return once their change is safe to make, and raise if it must not be
+    made. The caller then makes it in memory and calls `applied`.
     """
 
     async def open(self, budget: Budget, clock: Clock, locks: NameLocks) -> list[Entry]:
@@ -83,20 +84,32 @@ class Keeper:
     async def commit(self) -> None:
         """Wait until the inserts made so far may be acknowledged."""
 
+    async def save(self, entry: Entry) -> None:
+        """Store the whole filter, which has bits that no logged insert set."""
+
+    async def save_shrunk(self, entry: Entry) -> None:
+        """Store the whole filter if possible, so that no restart needs its former size."""
+
     async def record_created(self, entry: Entry) -> None:
         pass
 
-    async def record_content(self, entry: Entry) -> None:
-        """The filter has bits that no insert set. If it is new, it takes over its name."""
+    async def record_imported(self, entry: Entry) -> None:
+        """The filter takes over its name."""
 
     async def record_names(self, entries: Mapping[str, Entry | None]) -> None:
         pass
 
-    async def record_change(self, entry: Entry, change: Change) -> None:
+    async def record_cleared(self, entry: Entry, present_number: int) -> None:
+        pass
+
+    async def record_shrunk(self, entry: Entry, change: Shrunk) -> None:
         pass
 
     async def record_traits(self, entry: Entry, traits: Traits) -> None:
         pass
 
-    def abandon(self) -> None:
-        """A recorded change could not be finished."""
+    def applied(self, *names: str) -> None:
+        """The change that was recorded for these names has now been made in memory."""
+
+    def require_applied(self, name: str) -> None:
+        """Raise if an earlier holder of this name's lock recorded a change and never made it."""

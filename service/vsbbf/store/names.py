@@ -5,7 +5,13 @@ import re
 from bisect import bisect_left, bisect_right
 from collections import deque
 
-from vsbbf.errors import FilterNotFoundError, InvalidNameError, TooManyFiltersError, quote
+from vsbbf.errors import (
+    FilterExistsError,
+    FilterNotFoundError,
+    InvalidNameError,
+    TooManyFiltersError,
+    quote,
+)
 
 MAX_NAME_BYTES = 512
 
@@ -25,6 +31,10 @@ def not_found(name: str) -> FilterNotFoundError:
     return FilterNotFoundError(
         f"there is no filter named {quote(check_name(name))}: create it first"
     )
+
+
+def name_taken(name: str) -> FilterExistsError:
+    return FilterExistsError(f"{quote(name)} exists: drop it first")
 
 
 def too_many(limit: int) -> TooManyFiltersError:

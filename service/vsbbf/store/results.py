@@ -1,6 +1,8 @@
 """What the store answers with, beside a filter's stats."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Literal, NamedTuple
 
 from vsbbf.filter.plan import Plan
@@ -31,6 +33,18 @@ class Answer(NamedTuple):
     doubt: Doubt | None = None
     prefix: str = ""
     """If it was asked `if_complete`, and is so only for the keys that start with this."""
+
+
+class Lifetimes(NamedTuple):
+    """How many filters have a time to live, and its mean."""
+
+    filters: int
+    mean_seconds: float
+
+
+def summarize_lifetimes(expiry_times: Sequence[float], now: float) -> Lifetimes:
+    mean_seconds = max(fmean(expiry_times) - now, 0) if expiry_times else 0
+    return Lifetimes(len(expiry_times), mean_seconds)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

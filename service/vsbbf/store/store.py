@@ -3,24 +3,35 @@
 All of it runs on one event loop. A change holds the locks of the names it touches; a query takes
 no lock. Inserts and merges only add bits, and are made first and recorded after. Every other change
 is recorded first, so that one which the disk refuses has not happened.
+
+An exception between the two steps leaves memory and disk different, and no later request may rest
+on the difference. So a flag goes up before the first step and comes down only after the second,
+and whoever takes the name's lock next looks at it. No exception handler has to work for this.
+
+- While bits are being added, the filter is `unsaved`. If it stays so, it is stored whole before it
+  takes another key.
+- From a record until `Keeper.applied`, the keeper counts the names as unapplied. If they stay so,
+  writes are refused until a restart has made the change from the log.
 """
 
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
+from typing import TypeVar
 
 from vsbbf.errors import (
     Error,
-    FilterExistsError,
     FilterFollowedError,
+    FilterFullError,
+    IncompatibleFiltersError,
     InvalidRequestError,
     NotReadyError,
+    OverBudgetError,
     quote,
 )
 from vsbbf.filter.budget import Budget
 from vsbbf.filter.buffers import Bytes
-from vsbbf.filter.changes import Change, Cleared
 from vsbbf.filter.clock import Clock, steady_time
 from vsbbf.filter.core import Core
 from vsbbf.filter.file import Export
@@ -30,15 +41,18 @@ from vsbbf.filter.replay import apply
 from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.spec import Spec, parse_spec
 from vsbbf.filter.stats import check_markable, new_epoch
+from vsbbf.filter.steps import Steps
 from vsbbf.limits import Limits
 from vsbbf.store.expiry import Expiry
 from vsbbf.store.index import NameIndex
 from vsbbf.store.keeper import Entry, Keeper, Traits
 from vsbbf.store.mirror import Mirror
-from vsbbf.store.names import NameLocks, check_name
+from vsbbf.store.names import NameLocks, check_name, name_taken
 from vsbbf.store.reading import Reading
-from vsbbf.store.results import FilterStats, Inserted
+from vsbbf.store.results import FilterStats, Inserted, Lifetimes, summarize_lifetimes
 from vsbbf.store.turns import receive_filter, take_turns
+
+T = TypeVar("T")
 
 _log = logging.getLogger("vsbbf")
 
@@ -104,7 +118,7 @@ class Store(Reading):
     ) -> Inserted:
         """Not to be acknowledged before `commit`. `if_missing` is a spec to create the filter by.
 
-        With `until_full`, a filter that rejects takes the keys up to the first that does not fit.
+        With `until_full`, a filter that rejects takes the keys that fit and flags the others.
         """
         await self._keeper.wait_for_room()
         await self._locks.acquire(name)
@@ -115,11 +129,11 @@ class Store(Reading):
             if if_missing and not self._index.find(name):
                 spec = parse_spec(self._budget.total_bytes, **if_missing)
                 await self._create(check_name(name), spec, make_plan(spec))
-            core = self._index.core(name)
-            await self._keeper.admit(self._index.entry(name))
+            entry, core = self._index.entry(name), self._index.core(name)
             was_over = core.over_capacity
             steps = core.insert_while_there_is_room(digests) if until_full else core.insert(digests)
-            result = Inserted(await take_turns(steps), core.over_capacity)
+            result = Inserted(await self._add_bits(entry, steps), core.over_capacity)
+            entry.unsaved = False  # its journal has logged every bit
         finally:
             self._locks.release(name)
         if result.over_capacity and not was_over:
@@ -148,6 +162,9 @@ class Store(Reading):
                 await self._set_traits(entry, entry.traits._replace(expires_at=expires_at))
             return True
 
+    def lifetimes(self) -> Lifetimes:
+        return summarize_lifetimes(self._expiry.times(), self._clock())
+
     async def mark_complete(self, name: str, epoch: str) -> FilterStats:
         async with self._hold(name):
             entry = self._index.entry(name)
@@ -169,26 +186,37 @@ class Store(Reading):
             self._index.entry(name)
             await self._rename({name: None})
 
-    async def rename(self, name: str, to: str) -> None:
-        """A filter that has the new name is dropped."""
+    async def rename(self, name: str, to: str, replace: bool = True) -> None:
+        """A filter that has the new name is dropped or, without `replace`, is an error."""
         async with self._hold(name, to):
             entry = self._index.entry(name)
+            if not replace and self._index.find(to):
+                raise name_taken(to)
             await self._rename({name: None, check_name(to): entry})
 
     async def clear(self, name: str) -> FilterStats:
         async with self._hold(name):
-            await self._unmark(self._index.entry(name))
-            return await self._change(name, Cleared())
+            entry, core = self._index.entry(name), self._index.core(name)
+            await self._unmark(entry)
+            present_number = core.present_number()
+            await self._keeper.record_cleared(entry, present_number)
+            await take_turns(core.clear(present_number))
+            self._keeper.applied(name)
+            return self._describe(name)
 
     async def shrink(
         self, name: str, memory: object = None, error_rate: object = None, dry_run: bool = False
     ) -> FilterStats:
         async with self._hold(name):
-            core = self._index.core(name)
+            entry, core = self._index.entry(name), self._index.core(name)
             change, predicted = await take_turns(plan_shrink(core, name, memory, error_rate))
             if change is None or dry_run:
                 return self._describe(name, predicted)
-            return await self._change(name, change)
+            await self._keeper.record_shrunk(entry, change)
+            await take_turns(apply(core, change))
+            self._keeper.applied(name)
+            await self._keeper.save_shrunk(entry)
+            return self._describe(name)
 
     async def merge(self, name: str, sources: Sequence[str]) -> FilterStats:
         if followed := {*sources} & {mirror.name for mirror in self._mirrors} - {name}:
@@ -199,14 +227,8 @@ class Store(Reading):
         async with self._hold(name, *sources):
             entry, core = self._index.entry(name), self._index.core(name)
             labelled = [(quote(each), self._index.core(each)) for each in dict.fromkeys(sources)]
-            await self._keeper.admit(entry)
-            entry.unsaved = True
-            try:
-                await take_turns(merge(core, labelled))
-            except Error:  # refused before any change
-                entry.unsaved = False
-                raise
-            await self._keeper.record_content(entry)
+            await self._add_bits(entry, merge(core, labelled))
+            await self._keeper.save(entry)
             return self._describe(name)
 
     async def swap(self, name: str, other: str) -> FilterStats:
@@ -232,13 +254,14 @@ class Store(Reading):
         self._index.require_room(check_name(name))
         self._refuse_if_followed(name)
         core = await receive_filter(read, size_bytes, self._budget, self._clock)
+        core.redate()
         entry = Entry(name, core)
         async with self._releasing_unless_named(entry), self._hold(name):
             created = self._index.find(name) is None
             if not (created or replace):
-                raise FilterExistsError(f"{quote(name)} exists: drop it first")
+                raise name_taken(name)
             with self._index.room_for(name):
-                await self._keeper.record_content(entry)
+                await self._keeper.record_imported(entry)
             await self._assign({name: entry})
             return self._describe(name), created
 
@@ -248,8 +271,19 @@ class Store(Reading):
         async with self._locks.hold(*names):
             for name in names:
                 self._refuse_if_followed(name)
+                self._keeper.require_applied(name)
                 await self._drop_if_due(name)
             yield
+
+    async def _add_bits(self, entry: Entry, steps: Steps[T]) -> T:
+        """Run an insert or a merge, and leave the filter `unsaved` unless it was refused."""
+        await self._keeper.admit(entry)
+        entry.unsaved = True
+        try:
+            return await take_turns(steps)
+        except (FilterFullError, IncompatibleFiltersError, OverBudgetError):  # before any change
+            entry.unsaved = False
+            raise
 
     async def _expire(self, name: str) -> None:
         async with self._locks.hold(name):
@@ -283,26 +317,19 @@ class Store(Reading):
         await self._assign(entries)
 
     async def _assign(self, entries: Mapping[str, Entry | None]) -> None:
-        for nameless in self._index.assign(entries):
+        dropped = self._index.assign(entries)
+        self._keeper.applied(*entries)
+        for nameless in dropped:
             self._expiry.forget(nameless)
             if nameless.core:
                 await take_turns(nameless.core.release())
-
-    async def _change(self, name: str, change: Change) -> FilterStats:
-        core = self._index.core(name)
-        await self._keeper.record_change(self._index.entry(name), change)
-        try:
-            await take_turns(apply(core, change))
-        except BaseException:
-            self._keeper.abandon()
-            raise
-        return self._describe(name)
 
     async def _set_traits(self, entry: Entry, traits: Traits) -> None:
         if traits != entry.traits:
             await self._keeper.record_traits(entry, traits)
             entry.traits = traits
             self._expiry.watch(entry)
+            self._keeper.applied(entry.name)
 
     async def _unmark(self, entry: Entry) -> None:
         """Before its name stops standing for the keys that went in under it."""

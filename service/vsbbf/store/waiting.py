@@ -1,11 +1,26 @@
-"""Two ways to wait that asyncio leaves to its callers."""
+"""Ways to wait that asyncio leaves to its callers."""
 
 import asyncio
-from collections.abc import Awaitable, Iterable
+import logging
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from typing import TypeVar
 
 T = TypeVar("T")
+
+RESTART_SECONDS = 1.0
+
+_log = logging.getLogger("vsbbf")
+
+
+async def repeat(step: Callable[[], Awaitable[None]], what: str) -> None:
+    """Run a background task's step until it is cancelled. An exception is only logged."""
+    while True:
+        try:
+            await step()
+        except Exception:
+            _log.exception("%s failed, and is tried again", what)
+            await asyncio.sleep(RESTART_SECONDS)
 
 
 async def wait_at_most(seconds: float | None, event: asyncio.Event) -> None:
@@ -13,6 +28,15 @@ async def wait_at_most(seconds: float | None, event: asyncio.Event) -> None:
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await event.wait()
+
+
+async def poll(condition: Callable[[], bool], seconds: float) -> bool:
+    """Wait this long at most for what another thread brings about, and return whether it has."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            while not condition():  # noqa: ASYNC110
+                await asyncio.sleep(0.001)
+    return condition()
 
 
 async def all_of(calls: Iterable[Awaitable[T]]) -> list[T]:

@@ -6,23 +6,29 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from vsbbf.filter.disk import sync_path
+from vsbbf.filter.disk import sync_file, sync_path
 from vsbbf.store.disk.directory import CACHE_BYTES, Directory, SyncError, uncache
-from vsbbf.store.disk.records import Kind, Record, Segment
+from vsbbf.store.disk.records import SYNCED, Kind, Record, Segment
+from vsbbf.store.disk.reserve import free_bytes
 
-_SYNCED = Record(Kind.SYNCED, 0, 0, b"")
+_NEXT_SEGMENT = Record(Kind.NEXT_SEGMENT, 0, 0, b"")
+_FREE_SPACE_SHARE = 8
 
 
 class Appender:
-    def __init__(self, directory: Directory, segment: Segment, end: int) -> None:
+    def __init__(
+        self, directory: Directory, segment: Segment, end: int, reserve_bytes: int
+    ) -> None:
         """Go on at `end`, with everything before it on disk and nothing after it."""
         self.segment = segment
         self._directory = directory
+        self._reserve_bytes = reserve_bytes
+        self.max_segment_bytes = self._segment_limit()
         self._file = self._open(segment.serial)
         self._status = self.path.stat()
         self._end = self._uncached = end
         os.ftruncate(self._file, end)
-        os.fsync(self._file)
+        sync_file(self._file)
         self._mark = os.open(directory.mark_path, os.O_WRONLY | os.O_CREAT, 0o666)
 
     @property
@@ -31,18 +37,34 @@ class Appender:
 
     def append(self, records: Sequence[Record], sync: bool) -> None:
         """All of them or, after an OSError, none. Only the last may end the segment."""
-        if not records or records[-1].kind != Kind.NEXT_SEGMENT:
-            self._write(records)
-            if sync:
-                self._sync()
-                try:
-                    os.pwrite(self._mark, self.segment.encode_mark(self._end), 0)
-                    self._write([_SYNCED])
-                except SyncError:
-                    raise
-                except OSError:
-                    pass  # the records are safe without these two
+        if records and records[-1].kind == Kind.NEXT_SEGMENT:
+            self._end_segment(records)
             return
+        size_bytes = sum(record.size_bytes for record in records)
+        if self._end and size_bytes and self._end + size_bytes > self.max_segment_bytes:
+            self._end_segment([_NEXT_SEGMENT])
+        self._write(records)
+        if sync:
+            self._sync()
+            try:
+                os.pwrite(self._mark, self.segment.encode_mark(self._end), 0)
+                self._write([SYNCED])
+            except SyncError:
+                raise
+            except OSError:
+                pass  # the records are safe without these two
+
+    def close(self) -> None:
+        for file in (self._file, self._mark):
+            with suppress(OSError):
+                os.close(file)
+
+    def _segment_limit(self) -> int:
+        """Segments get shorter as the disk fills, so that a full one has room to compact one."""
+        return max(self._reserve_bytes // 2, free_bytes(self._directory.path) // _FREE_SPACE_SHARE)
+
+    def _end_segment(self, records: Sequence[Record]) -> None:
+        self.max_segment_bytes = self._segment_limit()
         following = self._open(self.segment.serial + 1)
         try:
             status = self._directory.segment_path(self.segment.serial + 1).stat()
@@ -56,11 +78,6 @@ class Appender:
         self.segment = self.segment._replace(serial=self.segment.serial + 1)
         self._file, self._status, self._end, self._uncached = following, status, 0, 0
 
-    def close(self) -> None:
-        for file in (self._file, self._mark):
-            with suppress(OSError):
-                os.close(file)
-
     def _open(self, serial: int) -> int:
         file = os.open(self._directory.segment_path(serial), os.O_WRONLY | os.O_CREAT, 0o666)
         try:
@@ -71,15 +88,14 @@ class Appender:
         return file
 
     def _write(self, records: Sequence[Record]) -> None:
-        parts: list[bytes] = []
-        offset = self._end
-        for record in records:
-            parts += self.segment.encode(record, offset), record.payload
-            offset += len(parts[-2]) + len(parts[-1])
-        data = memoryview(b"".join(parts))
+        try:
+            data = memoryview(b"".join(self.segment.encode_all(records, self._end)))
+        except MemoryError:  # nothing is written yet, so it can be tried again like any failure
+            raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM)) from None
+        end = self._end + len(data)
         try:
             while data:
-                data = data[os.pwrite(self._file, data, offset - len(data)) :]
+                data = data[os.pwrite(self._file, data, end - len(data)) :]
         except OSError:
             try:
                 os.ftruncate(self._file, self._end)
@@ -87,11 +103,11 @@ class Appender:
                 raise SyncError(error.errno, error.strerror) from None
             self._sync()
             raise
-        self._end = offset
+        self._end = end
 
     def _sync(self) -> None:
         try:
-            getattr(os, "fdatasync", os.fsync)(self._file)
+            sync_file(self._file, data_only=True)
         except OSError as error:
             raise SyncError(error.errno, error.strerror) from None
         if not self._is_in_place():

@@ -4,21 +4,25 @@ import fcntl
 import os
 import re
 import secrets
-from collections.abc import Collection
+import shutil
+import time
+from collections.abc import Collection, Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from vsbbf.errors import Error
-from vsbbf.filter.disk import replace_file, sync_path
-from vsbbf.store.disk.catalogue import Catalogue, Manifest
+from vsbbf.filter.disk import staged_file, sync_path
+from vsbbf.store.disk.catalogue import Catalogue
+from vsbbf.store.disk.manifest import Manifest
 from vsbbf.store.disk.records import Segment
 
 CACHE_BYTES = 8 << 20
 """How much of a file we leave in the page cache, which counts against a container's limit."""
 
 _SEGMENT = re.compile(r"(\d{8,18})\.log")
-_SNAPSHOT = re.compile(r"\d+-\d+\.vsbbf")
+_SNAPSHOT = re.compile(r"(\d+)-(\d+)\.vsbbf")
 _PARTIAL = re.compile(r"\.vsbbf-[0-9a-f]+\.partial")
+_SERVED = "served"
 
 
 class SyncError(OSError):
@@ -37,7 +41,10 @@ class Directory:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.manifest_path = path / "manifest"
+        self.manifest_paths = (self.manifest_path, path / "manifest.copy")
         self.mark_path = path / "synced"
+        self.reserve_path = path / "reserve"
+        self.damaged_path = path / "damaged"
         self.log_path = path / "log"
         self.filters_path = path / "filters"
         self._locks = ExitStack()
@@ -51,6 +58,14 @@ class Directory:
     def segments(self) -> list[int]:
         return sorted(int(path.stem) for path in _matching(self.log_path, _SEGMENT))
 
+    def log_bytes(self) -> int:
+        return sum(self.segment_path(serial).stat().st_size for serial in self.segments())
+
+    def snapshots(self) -> list[tuple[int, int]]:
+        """The filter id and the number of every snapshot, in order."""
+        found = (_SNAPSHOT.fullmatch(path.name) for path in self.filters_path.glob("*"))
+        return sorted((int(match[1]), int(match[2])) for match in found if match)
+
     def open_for_writing(self) -> None:
         """Take the lock, and set a new directory up."""
         missing = [each for each in (self.path, *self.path.absolute().parents) if not each.exists()]
@@ -60,7 +75,7 @@ class Directory:
         self._lock(self.path / "lock", os.O_RDWR | os.O_CREAT, fcntl.LOCK_EX)
         for folder in (self.log_path, self.filters_path):
             folder.mkdir(0o700, exist_ok=True)
-        is_new = not self.manifest_path.exists() and not any(
+        is_new = not any(map(Path.exists, self.manifest_paths)) and not any(
             path.stat().st_size for path in self._data_files()
         )
         if is_new:
@@ -78,17 +93,57 @@ class Directory:
         self._locks.close()
 
     def write_manifest(self, manifest: Manifest) -> None:
+        """Replace both copies. After a SyncError each may be the old or the new one."""
         sync_path(self.filters_path)
-        replace_file(self.manifest_path, [manifest.encode()])
-        try:
-            sync_path(self.path)
-        except OSError as error:
-            raise SyncError(error.errno, error.strerror) from None
+        data = manifest.encode()
+        with ExitStack() as stack:
+            staged = [
+                stack.enter_context(staged_file(path, [data])) for path in self.manifest_paths
+            ]
+            try:
+                for source, path in zip(staged, self.manifest_paths, strict=True):
+                    source.replace(path)
+                sync_path(self.path)
+            except OSError as error:
+                raise SyncError(error.errno, error.strerror) from None
 
     def remove_all_but(self, needed: Collection[Path]) -> None:
-        for path in (*self._data_files(), *_matching(self.path, _PARTIAL)):
+        partial = _matching(self.path, _PARTIAL) + _matching(self.log_path, _PARTIAL)
+        for path in (*self._data_files(), *partial):
             if path not in needed:
                 path.unlink()
+
+    def keep_damaged(self, paths: Iterable[Path], served_ids: Iterable[int]) -> Path:
+        """Keep these files in a new folder that is laid out like the directory, and return it.
+
+        The originals may then be deleted. `served_ids` are the filters that are not kept there.
+        """
+        name = f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(2)}"
+        kept = Directory(self.damaged_path / name)
+        for folder in (self.damaged_path, kept.path, kept.log_path, kept.filters_path):
+            folder.mkdir(0o700, exist_ok=True)
+        for path in filter(Path.exists, paths):
+            target = kept.path / path.relative_to(self.path)
+            try:
+                if path == self.mark_path:  # the only one that is written in place
+                    shutil.copyfile(path, target)
+                else:
+                    target.hardlink_to(path)
+            except OSError:
+                shutil.copyfile(path, target)
+            sync_path(target)
+        (kept.path / _SERVED).write_text(" ".join(map(str, served_ids)))
+        for folder in (kept.path / _SERVED, kept.log_path, kept.filters_path, kept.path):
+            sync_path(folder)
+        sync_path(self.damaged_path)
+        sync_path(self.path)
+        return kept.path
+
+    def served_ids(self) -> set[int]:
+        """In a folder from `keep_damaged`, the filters that were intact and are not kept there."""
+        with suppress(FileNotFoundError, ValueError):
+            return set(map(int, (self.path / _SERVED).read_text().split()))
+        return set()
 
     def _data_files(self) -> list[Path]:
         return _matching(self.log_path, _SEGMENT) + _matching(self.filters_path, _SNAPSHOT)

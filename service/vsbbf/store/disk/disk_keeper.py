@@ -1,38 +1,49 @@
 """Keeping the store's filters in a data directory."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
 from vsbbf.errors import Error, StorageError
 from vsbbf.filter.budget import Budget
-from vsbbf.filter.changes import Change
+from vsbbf.filter.changes import Change, Shrunk
 from vsbbf.filter.clock import Clock
 from vsbbf.filter.disk import sync_path
 from vsbbf.filter.file import Export
-from vsbbf.filter.header import encode_header
+from vsbbf.filter.header import encode_header, header_after_clear, header_of
 from vsbbf.store.disk.appender import Appender
-from vsbbf.store.disk.blocking import in_thread, remove_later
+from vsbbf.store.disk.blocking import in_thread, remove, remove_later, wait_for_threads
 from vsbbf.store.disk.catalogue import Base, encode_names, encode_stored, encode_traits
 from vsbbf.store.disk.checkpoints import Checkpoints
 from vsbbf.store.disk.directory import Directory
 from vsbbf.store.disk.log import Log
+from vsbbf.store.disk.maintenance import Maintenance
 from vsbbf.store.disk.payloads import encode_change
+from vsbbf.store.disk.reclaiming import Reclaimer
 from vsbbf.store.disk.records import Kind, Record
 from vsbbf.store.disk.recovery import Recovery
+from vsbbf.store.disk.repairs import keep_damaged_files, repair_directory
+from vsbbf.store.disk.reserve import Reserve
 from vsbbf.store.disk.snapshots import write_snapshot
 from vsbbf.store.disk.survey import Survey, cause_of
 from vsbbf.store.keeper import PLAIN, Entry, Fsync, Keeper, StorageStats, Traits
 from vsbbf.store.names import NameLocks
 from vsbbf.store.turns import take_turns
 
+# What closing may take at most: for a checkpoint, for the last sync, and for other threads.
+CLOSING_CHECKPOINT_SECONDS = 1.5
+CLOSING_SYNC_SECONDS = 1.5
+CLOSING_THREADS_SECONDS = 0.5
+
 _log = logging.getLogger("vsbbf")
 
 
 class DiskKeeper(Keeper):
     _log: Log
+    _reserve: Reserve
     _checkpoints: Checkpoints
+    _maintenance: Maintenance
 
     def __init__(
         self, path: Path, fsync: Fsync, snapshot_after_bytes: int, skip_damaged: bool = False
@@ -42,15 +53,19 @@ class DiskKeeper(Keeper):
         self._snapshot_after_bytes = snapshot_after_bytes
         self._skip_damaged = skip_damaged
         self._entries: dict[int, Entry] = {}
+        self._unapplied: set[str] = set()
+        """The names whose last change may be in the log and is not yet made in memory."""
         self._is_open = False
 
     async def open(self, budget: Budget, clock: Clock, locks: NameLocks) -> list[Entry]:
+        self._locks = locks
         try:
             self._directory.open_for_writing()
             survey = Survey(self._directory)
             recovery = Recovery(survey, budget, clock, self._skip_damaged)
             await take_turns(recovery.run())
-            await self._resume(survey, recovery, locks)
+            self._adopt_recovered(survey, recovery)
+            await self._resume(survey)
         except BaseException as error:
             self._directory.close()
             if not isinstance(error, OSError):
@@ -62,96 +77,159 @@ class DiskKeeper(Keeper):
         return list(self._entries.values())
 
     async def close(self) -> None:
-        try:
-            await self._checkpoints.close()
-        finally:
-            await self._log.close()
+        await self._maintenance.close(CLOSING_CHECKPOINT_SECONDS)
+        log_has_ended = await self._log.close(CLOSING_SYNC_SECONDS)
+        # While a thread may still write, the lock stays. It ends with the process, as they do.
+        if await wait_for_threads(CLOSING_THREADS_SECONDS) and log_has_ended:
+            self._reserve.close()
             self._directory.close()
 
     def stats(self) -> StorageStats:
-        checkpoints = self._checkpoints
+        maintenance = self._maintenance
         return StorageStats(
             fsync=self._fsync,
-            error=self._log.failure or checkpoints.refusal,
-            log_bytes=checkpoints.log_weight,
+            error=self._log.failure or maintenance.refusal,
+            log_bytes=maintenance.log_weight,
             log_syncs=self._log.syncs,
-            snapshots=checkpoints.finished,
-            snapshot_failures=checkpoints.failures,
-            snapshot_running=checkpoints.running,
-            last_snapshot_time=checkpoints.last_time,
-            last_snapshot_seconds=checkpoints.last_seconds,
+            snapshots=maintenance.finished,
+            snapshot_failures=maintenance.failures,
+            snapshot_running=maintenance.running,
+            last_snapshot_time=maintenance.last_time,
+            last_snapshot_seconds=maintenance.last_seconds,
         )
 
     async def wait_for_room(self) -> None:
-        if self._is_open and self._checkpoints.start_if_due():
-            await self._checkpoints.wait_for_room()
+        if self._is_open and self._maintenance.start_if_due():
+            await self._maintenance.wait_for_room()
 
     async def admit(self, entry: Entry) -> None:
+        self.require_applied(entry.name)
         self._log.check()
         if entry.unsaved:
-            await self.record_content(entry)
+            await self.save(entry)
 
     async def commit(self) -> None:
-        self._checkpoints.start_if_due()
+        self._maintenance.start_if_due()
         await self._log.commit()
+
+    async def save(self, entry: Entry, frees_space: bool = False) -> None:
+        base = await self._write_snapshot(entry, frees_space)
+        await self._record_base(Kind.STORED, entry, base, frees_space)
+        self.applied(entry.name)
+
+    async def save_shrunk(self, entry: Entry) -> None:
+        try:
+            await self.save(entry)
+        except StorageError:  # the shrink itself is in the log
+            self._maintenance.note_freed()
 
     async def record_created(self, entry: Entry) -> None:
         assert entry.core
         entry.id = self._log.next_number()
-        await self._record(Kind.CREATED, {entry.name: entry}, entry, encode_header(entry.core))
+        header = encode_header(header_of(entry.core))
+        await self._record_base(Kind.CREATED, entry, header, frees_space=False)
 
-    async def record_content(self, entry: Entry) -> None:
+    async def record_imported(self, entry: Entry) -> None:
+        entry.id = self._log.next_number()
+        base = await self._write_snapshot(entry, frees_space=False)
+        await self._record_base(Kind.STORED, entry, base, frees_space=False)
+
+    async def record_names(self, entries: Mapping[str, Entry | None]) -> None:
+        payload = encode_names({name: each.id if each else 0 for name, each in entries.items()})
+        is_drop = not any(entries.values())
+        await self._propose(entries, Kind.NAMED, 0, payload, self._follow, frees_space=is_drop)
+
+    async def record_cleared(self, entry: Entry, present_number: int) -> None:
+        """The empty filter becomes its base, so its snapshot and its records are not needed."""
         assert entry.core
-        self._log.check()
-        entry.id = entry.id or self._log.next_number()
+        header = encode_header(header_after_clear(entry.core, present_number))
+        await self._record_base(Kind.CREATED, entry, header, frees_space=True)
+
+    async def record_shrunk(self, entry: Entry, change: Shrunk) -> None:
+        if entry.unsaved:  # its layers may not be those that the log knows of
+            await self.save(entry)
+        kind, payload = encode_change(change)
+
+        def note(record: Record) -> None:
+            entry.changed = record.number
+
+        await self._propose([entry.name], kind, entry.id, payload, note, frees_space=True)
+
+    async def record_traits(self, entry: Entry, traits: Traits) -> None:
+        payload, then = encode_traits(traits), self._checkpoints.follow
+        await self._propose([entry.name], Kind.TRAITS, entry.id, payload, then, frees_space=True)
+        self._maintenance.start_if_due()
+
+    def applied(self, *names: str) -> None:
+        self._unapplied.difference_update(names)
+
+    def require_applied(self, name: str) -> None:
+        if name in self._unapplied:
+            self._log.halt("a change was interrupted")
+            self._log.check()
+
+    async def _propose(
+        self,
+        names: Iterable[str],
+        kind: Kind,
+        filter_id: int,
+        payload: bytes,
+        then: Callable[[Record], None],
+        frees_space: bool,
+    ) -> None:
+        for name in names:
+            self.require_applied(name)
+        self._unapplied.update(names)
+        try:
+            await self._log.propose(kind, filter_id, payload, then, frees_space)
+        except StorageError:
+            if not self._log.halted:  # the record was withdrawn
+                self._unapplied.difference_update(names)
+            raise
+
+    async def _write_snapshot(self, entry: Entry, frees_space: bool) -> Base:
+        assert entry.core
+        self._log.check(frees_space)
         number = self._log.next_number()
         path = self._directory.snapshot_path(entry.id, number)
         try:
             base = Base(number, await write_snapshot(path, Export(entry.core)))
             await in_thread(sync_path, path.parent)
         except OSError as error:
+            remove_later([path])
             raise StorageError(f"{path} cannot be written ({cause_of(error)})") from None
+        return base
+
+    async def _record_base(
+        self, kind: Kind, entry: Entry, base: Base | bytes, frees_space: bool
+    ) -> None:
+        """Log that the filter starts anew from a snapshot, or from the header of an empty one."""
+
+        def note(record: Record) -> None:
+            self._adopt(entry)
+            self._follow(record)
+
+        payload = encode_names({entry.name: entry.id})
+        payload += encode_stored(base) if isinstance(base, Base) else base
         try:
-            await self._record(Kind.STORED, {entry.name: entry}, entry, encode_stored(base))
+            await self._propose([entry.name], kind, entry.id, payload, note, frees_space)
         except StorageError:
-            if not self._log.halted:  # the record was withdrawn
-                remove_later([path])
+            if isinstance(base, Base) and not self._log.halted:  # the record was withdrawn
+                remove_later([self._directory.snapshot_path(entry.id, base.number)])
             raise
         entry.unsaved = False
 
-    async def record_names(self, entries: Mapping[str, Entry | None]) -> None:
-        await self._record(Kind.NAMED, entries)
+    def _follow(self, record: Record) -> None:
+        self._checkpoints.follow(record)
+        self._maintenance.note_freed()
+        self._maintenance.start_if_due()
 
-    async def record_change(self, entry: Entry, change: Change) -> None:
-        await self.admit(entry)
-        kind, payload = encode_change(change)
-
-        def note(record: Record) -> None:
-            entry.changed = record.number
-
-        await self._log.propose(kind, entry.id, payload, note)
-
-    async def record_traits(self, entry: Entry, traits: Traits) -> None:
-        payload = encode_traits(traits)
-        await self._log.propose(Kind.TRAITS, entry.id, payload, self._checkpoints.follow)
-
-    def abandon(self) -> None:
-        self._log.halt("a change was interrupted")
-
-    async def _record(
-        self,
-        kind: Kind,
-        names: Mapping[str, Entry | None],
-        subject: Entry | None = None,
-        rest: bytes = b"",
-    ) -> None:
-        def note(record: Record) -> None:
-            if subject:
-                self._adopt(subject)
-            self._checkpoints.follow(record)
-
-        payload = encode_names({name: each.id if each else 0 for name, each in names.items()})
-        await self._log.propose(kind, subject.id if subject else 0, payload + rest, note)
+    async def _save_to_free_space(self, entry: Entry) -> None:
+        name = entry.name
+        async with self._locks.hold(name):
+            if entry.name == name and entry.id in self._entries:
+                self.require_applied(name)
+                await self.save(entry, frees_space=True)
 
     def _adopt(self, entry: Entry) -> None:
         self._entries[entry.id] = entry
@@ -162,33 +240,42 @@ class DiskKeeper(Keeper):
         kind, payload = encode_change(change)
         entry.changed = self._log.append(kind, entry.id, payload).number
 
-    async def _resume(self, survey: Survey, recovery: Recovery, locks: NameLocks) -> None:
-        directory, bases = self._directory, survey.catalogue.bases
+    def _adopt_recovered(self, survey: Survey, recovery: Recovery) -> None:
         for name, filter_id in survey.catalogue.ids.items():
-            core, damage = recovery.cores.get(filter_id), bases[filter_id].damage
+            core, damage = recovery.cores.get(filter_id), survey.catalogue.bases[filter_id].damage
             traits, changed = survey.catalogue.traits.get(filter_id, PLAIN), recovery.changed
             self._adopt(Entry(name, core, damage, traits, filter_id, changed.get(filter_id, 0)))
             if damage:
                 _log.error("filter %r is damaged and answers only errors: %s", name, damage)
 
+    async def _resume(self, survey: Survey) -> None:
+        """Put the directory in order, and start the log and its upkeep."""
+        directory, catalogue = self._directory, survey.catalogue
+        self._reserve = reserve = Reserve(directory.reserve_path)
+        if survey.damage or survey.found_manifest.outdated:
+            reserve.lend()  # the disk may be full as well
+        damaged_snapshots = keep_damaged_files(survey)
         segment, end = survey.last_segment, survey.end
         if survey.damage:  # the old log stays as it is until the manifest has left it behind
             serial = max([segment.serial, survey.synced[0], *directory.segments()]) + 1
             segment, end = segment._replace(serial=serial), 0
         else:
-            if survey.torn:
-                _log.warning("%s, and are cut off", survey.torn)
-            for serial in range(survey.first_segment.serial, segment.serial):
-                sync_path(directory.segment_path(serial))  # a kill may have come before that
-            directory.remove_all_but(survey.files())
-        self._log = Log(
-            Appender(directory, segment, end), survey.last_number, self._fsync == "always"
-        )
-        self._log.weight = survey.log_weight
-        self._checkpoints = Checkpoints(
-            directory, self._log, survey.catalogue, self._entries, locks, self._snapshot_after_bytes
+            repair_directory(survey)
+
+        appender = Appender(directory, segment, end, reserve.size_bytes)
+        sync_always = self._fsync == "always"
+        self._log = log = Log(appender, reserve, survey.last_number, sync_always, catalogue.needs)
+        log.weight = survey.log_weight
+        self._checkpoints = checkpoints = Checkpoints(
+            directory, log, catalogue, self._entries, self._locks, self.require_applied
         )
         if survey.damage:
-            await self._checkpoints.take(new_segment=False)
-        self._checkpoints.start()
+            await checkpoints.take(new_segment=False)
+        remove(damaged_snapshots)
+        reserve.end_loan()
+        reserve.try_refill()
+        reclaimer = Reclaimer(directory, log, checkpoints, self._save_to_free_space)
+        self._maintenance = Maintenance(
+            directory, log, reserve, checkpoints, reclaimer, self._snapshot_after_bytes
+        )
         self._is_open = True

@@ -1,92 +1,99 @@
-"""Group commit: the event loop queues records, and one thread writes whatever has gathered."""
+"""The write-ahead log, as the event loop sees it: records go into a queue, and a thread writes it.
+
+A record is either *appended*, after its change was made in memory, or *proposed*, before. When a
+write fails, proposals are withdrawn. Appended records cannot be, since later inserts would rest
+on their bits. They wait in a backlog, and no commit succeeds until all of it has been written.
+
+If the cause is a full disk, proposals that free space may pass the backlog, and use the reserve.
+That is safe because of what they do to their filter. After a drop, a clear or a snapshot, its
+earlier records are not needed. After a shrink they set the same bits as before it.
+
+Wherever it is unknown what the disk holds, the log halts: it takes nothing more until a restart.
+"""
 
 import asyncio
+import itertools
 import logging
-import threading
-import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from queue import Empty, SimpleQueue
-from typing import NamedTuple
 
 from vsbbf.errors import StorageError
 from vsbbf.store.disk import blocking
 from vsbbf.store.disk.appender import Appender
-from vsbbf.store.disk.directory import CACHE_BYTES, SyncError
-from vsbbf.store.disk.records import HEAD_BYTES, Kind, Record, Segment
+from vsbbf.store.disk.directory import SyncError
+from vsbbf.store.disk.log_writer import LogWriter, Proposal, Queued
+from vsbbf.store.disk.records import Kind, Record, Segment
+from vsbbf.store.disk.reserve import Reserve, is_out_of_space
+from vsbbf.store.waiting import poll
 
-SYNC_SECONDS = 0.9
 RETRY_SECONDS = 1.0
-MIN_RECORD_WEIGHT = 512
-"""A small record takes as long to replay as this many bytes of a large one."""
-
-_UNSYNCED_BYTES = 4 * CACHE_BYTES
 
 _log = logging.getLogger("vsbbf")
 
 
-class _Item(NamedTuple):
-    record: Record
-    proposed: bool = False
-    """It has not happened yet. It is always synced, and withdrawn if the write fails."""
-
-
-class _Waiter(NamedTuple):
-    number: int
-    done: asyncio.Future[None]
-    then: Callable[[], None] | None
-
-
-def weight(record: Record) -> int:
-    return max(HEAD_BYTES + len(record.payload), MIN_RECORD_WEIGHT)
-
-
 class Log:
-    def __init__(self, appender: Appender, last_number: int, sync_always: bool) -> None:
+    def __init__(
+        self,
+        appender: Appender,
+        reserve: Reserve,
+        last_number: int,
+        sync_always: bool,
+        is_needed: Callable[[Record], bool],
+    ) -> None:
+        """`is_needed` tells whether a recovery would still use a record."""
         self.failure: str | None = None
         """Why writes are refused."""
+        self.is_full = False
+        """The failure is for lack of space."""
+        self.on_full: Callable[[], None] = lambda: None
+        self.halted = False
         self.weight = 0
         """Of the records appended so far."""
-        self.syncs = 0
-        self._appender = appender
-        self._sync_always = sync_always
-        self._last_number = self._queued = self._written = last_number
-        self._waiters: deque[_Waiter] = deque()
-        self.halted = False
+        self.segment = appender.segment
+        """The one that follows the last record known to be written."""
+        self._appender, self._is_needed = appender, is_needed
+        self._last_number = last_number
+        self._positions = itertools.count(1)
+        self._queued = self._settled = 0
+        """The last position in the queue, and the last that was written or taken back."""
+        self._commits: deque[tuple[int, asyncio.Future[None]]] = deque()
+        self._proposals: set[asyncio.Future[None]] = set()
+        self._backlog: list[Record] | None = None
+        """It is a list from a failed write until a retry has succeeded."""
+        self._retry: asyncio.TimerHandle | None = None
+        self._reports_sent = self._reports_handled = 0
         self._loop = asyncio.get_running_loop()
-        self._watch = self._loop.call_later(blocking.STALL_SECONDS, self._check_progress, 0)
-        self._queue: SimpleQueue[_Item | None] = SimpleQueue()
-        self._retries: SimpleQueue[list[_Item] | None] = SimpleQueue()
-        self._thread = threading.Thread(target=self._write_forever, name="log", daemon=True)
-        self._thread.start()
+        self._watch = self._loop.call_later(blocking.STALL_SECONDS, self._check_progress, None)
+        self._writer = LogWriter(appender, reserve, sync_always, self)
 
     @property
-    def segment(self) -> Segment:
-        return self._appender.segment
+    def syncs(self) -> int:
+        return self._writer.syncs
 
     def next_number(self) -> int:
         self._last_number += 1
         return self._last_number
 
-    def check(self) -> None:
-        if self.failure:
-            raise StorageError(self.failure)
+    def check(self, frees_space: bool = False) -> None:
+        if self.halted or (self.failure and not (frees_space and self.is_full)):
+            raise StorageError(self.failure or "writes are refused until the server is restarted")
 
-    def append(self, kind: Kind, filter_id: int, payload: bytes, proposed: bool = False) -> Record:
+    def append(self, kind: Kind, filter_id: int, payload: bytes) -> Record:
         """Queue the record of something that has happened in memory. It is never withdrawn."""
-        self._queued = self.next_number()
-        record = Record(kind, self._queued, filter_id, payload)
-        self.weight += weight(record)
-        if not self.halted:
-            self._queue.put(_Item(record, proposed))
+        record = self._new_record(kind, filter_id, payload)
+        if self._backlog is not None:
+            self._backlog.append(record)
+        elif not self.halted:
+            self._enqueue(record)
         return record
 
     async def commit(self) -> None:
-        """Wait until all that is queued is as safe as the fsync setting makes it."""
-        if self._written < self._queued:
-            self.check()
-            await self._wait(None)
+        """Wait until all that was appended is as safe as the fsync setting makes it."""
+        self.check()
+        if self._settled < self._queued:
+            self._commits.append((self._queued, done := self._loop.create_future()))
+            await done
 
     async def propose(
         self,
@@ -94,125 +101,164 @@ class Log:
         filter_id: int = 0,
         payload: bytes = b"",
         then: Callable[[Record], None] = lambda _: None,
+        frees_space: bool = False,
     ) -> None:
         """Put a record on disk before it happens. `then` is called in the order of the log."""
-        self.check()
-        record = self.append(kind, filter_id, payload, proposed=True)
+        self.check(frees_space)
+        record, done = self._new_record(kind, filter_id, payload), self._loop.create_future()
+        self._proposals.add(done)
         try:
-            await self._wait(lambda: then(record))
-        except asyncio.CancelledError:
-            self.halt("a change was interrupted")
-            raise
+            self._enqueue(record, Proposal(then, done), frees_space)
+            await done
+        finally:
+            self._proposals.discard(done)
 
-    def halt(self, cause: str) -> None:
+    async def sync(self) -> None:
+        """Wait until all that has been written so far is on disk, whatever the fsync setting."""
+        await self.propose(Kind.NOTHING, frees_space=True)
+
+    def halt(self, cause: str, error: Exception | None = None) -> None:
         """Accept no more writes, because memory and disk may differ."""
         if not self.halted:
-            self._fail(f"{cause}. Writes are refused until the server is restarted")
             self.halted = True
+            self._fail(f"{cause}. Writes are refused until the server is restarted", error)
+            _reject(self._proposals, self.failure or cause)
 
-    async def close(self) -> None:
+    async def close(self, seconds: float) -> bool:
+        """Have the thread sync and end. Returns whether it has done so within this time."""
         self._watch.cancel()
         self.halted, self.failure = True, "the server is stopping"
-        self._queue.put(None)
-        self._retries.put(None)
-        await asyncio.to_thread(self._thread.join, 5)
+        self._writer.stop()
+        return await poll(lambda: not self._writer.is_running, seconds)
 
-    def _wait(self, then: Callable[[], None] | None) -> asyncio.Future[None]:
-        self._waiters.append(_Waiter(self._queued, self._loop.create_future(), then))
-        return self._waiters[-1].done
+    # The thread reports through these three.
 
-    def _fail(self, failure: str) -> None:
-        if failure != self.failure:
-            _log.error("%s", failure)
-        self.failure = failure
-        while self._waiters:
-            if not (done := self._waiters.popleft().done).done():
-                done.set_exception(StorageError(failure))
+    def written(self, batch: list[Queued], segment: Segment) -> None:
+        self._call_on_loop(lambda: self._on_written(batch, segment))
 
-    def _on_written(self, number: int) -> None:
-        if self.halted:
-            return
-        if self.failure:
-            _log.warning("the log can be written again")
-        self.failure, self._written = None, number
-        while self._waiters and self._waiters[0].number <= number:
-            _, done, then = self._waiters[0]
-            try:
-                if then:
-                    then()
-            except Exception:
-                self.halt("a change was interrupted")
-                raise
-            self._waiters.popleft()
-            if not done.done():
+    def failed(self, batch: list[Queued], error: OSError) -> None:
+        self._call_on_loop(lambda: self._on_failed(batch, error))
+
+    def crashed(self, error: Exception) -> None:
+        self._call_on_loop(lambda: self.halt("the log's thread failed"))
+        _log.error("the log's thread failed", exc_info=error)
+
+    def _call_on_loop(self, callback: Callable[[], None]) -> None:
+        self._reports_sent += 1
+        with suppress(RuntimeError):  # the loop is gone if the disk hung while the server stopped
+            self._loop.call_soon_threadsafe(self._handle_report, self._reports_sent, callback)
+
+    def _handle_report(self, number: int, callback: Callable[[], None]) -> None:
+        """Go on only if every earlier report was handled to its end, or records may be lost."""
+        if number != self._reports_handled + 1:
+            self.halt("a report of the log's thread was lost")
+        self._run_or_halt(callback)
+        self._reports_handled = number
+
+    def _run_or_halt(self, callback: Callable[[], None]) -> None:
+        try:
+            if not self.halted:
+                callback()
+        except Exception as error:
+            self.halt("keeping track of the log failed", error)
+
+    def _new_record(self, kind: Kind, filter_id: int, payload: bytes) -> Record:
+        record = Record(kind, self.next_number(), filter_id, payload)
+        self.weight += record.weight
+        return record
+
+    def _enqueue(
+        self, record: Record, proposal: Proposal | None = None, frees_space: bool = False
+    ) -> None:
+        if record.kind == Kind.SHRUNK and self._backlog:
+            for earlier in _take_prerequisites(self._backlog, record.filter_id):
+                self._enqueue(earlier, frees_space=True)
+        position = next(self._positions)
+        self._writer.put(Queued(record, position, proposal, frees_space))
+        self._queued = position
+
+    def _on_written(self, batch: list[Queued], segment: Segment) -> None:
+        self.segment, self._settled = segment, batch[-1].position
+        for record, _, proposal, _ in batch:
+            if proposal:
+                proposal.then(record)
+                if proposal.done and not proposal.done.done():
+                    proposal.done.set_result(None)
+        while self._commits and self._commits[0][0] <= self._settled:
+            if not (done := self._commits.popleft()[1]).done():
                 done.set_result(None)
+        if self.failure and self._backlog is None and not self.halted:
+            self.failure, self.is_full = None, False
+            _log.warning("the log can be written again")
 
-    def _on_error(self, error: OSError, batch: list[_Item]) -> None:
-        """The thread waits for what to try next."""
+    def _on_failed(self, batch: list[Queued], error: OSError) -> None:
         path = self._appender.path
         if isinstance(error, SyncError):
             self.halt(f"fsync of {path} failed ({error.strerror})")
-        if self.halted:
             return
-        self._fail(f"{path} cannot be written ({error.strerror}). Writes are refused until it can")
-        batch = [item for item in batch if item.record.kind != Kind.NOTHING]
-        self.append(Kind.NOTHING, 0, b"")  # so that there is something to try
-        while not self._queue.empty():
-            batch += filter(None, [self._queue.get()])
-        # Bits that are set in memory must reach the disk: later inserts may rest on them.
-        kept = [item for item in batch if not item.proposed]
-        self._loop.call_later(RETRY_SECONDS, self._retries.put, kept)
+        was_full, self.is_full = self.is_full, is_out_of_space(error)
+        remedy = ": free some space, or drop, clear or shrink a filter" if self.is_full else ""
+        failure = f"{path} cannot be written ({error.strerror}). Writes are refused until it can"
+        self._fail(failure + remedy)
 
-    def _check_progress(self, awaited: int) -> None:
-        if self._waiters and self._waiters[0].number == awaited:
+        unwritten, self._settled = batch + self._writer.take_queued(), self._queued
+        appended = [item.record for item in unwritten if not item.proposal]
+        self._backlog = appended + (self._backlog or [])
+        # A batch gets the reserve only if all of it frees space.
+        try_reserve = self.is_full and not all(item.frees_space for item in batch)
+        for record, _, proposal, frees_space in unwritten:
+            if proposal and frees_space and try_reserve:
+                self._enqueue(record, proposal, frees_space)
+            elif proposal and proposal.done:
+                _reject([proposal.done], failure + remedy)
+        if not self._retry:
+            self._retry = self._loop.call_later(RETRY_SECONDS, self._run_or_halt, self._try_backlog)
+        self._writer.go_on()
+        if self.is_full and not was_full:
+            self.on_full()
+
+    def _try_backlog(self) -> None:
+        self._retry = None
+        self._enqueue_backlog()
+        self._enqueue(self._new_record(Kind.NOTHING, 0, b""), Proposal(self._end_backlog))
+
+    def _end_backlog(self, _: Record) -> None:
+        self._enqueue_backlog()  # from inserts that were still under way
+        self._backlog = None
+
+    def _enqueue_backlog(self) -> None:
+        records, self._backlog = self._backlog or [], []
+        for record in filter(self._is_needed, records):
+            self._enqueue(record)
+
+    def _fail(self, failure: str, error: Exception | None = None) -> None:
+        is_news, self.failure = failure != self.failure, failure
+        _reject((done for _, done in self._commits), failure)
+        self._commits.clear()
+        if is_news:
+            _log.error("%s", failure, exc_info=error)
+
+    def _check_progress(self, waiting_after: int | None) -> None:
+        """`waiting_after` is the position that was settled last time, if any came after it."""
+        if waiting_after == self._settled and not self.halted:
             cause = f"{self._appender.path} has hung for over {blocking.STALL_SECONDS:g} seconds"
-            if any(waiter.then for waiter in self._waiters):
-                self.halt(cause)  # its change may yet reach the disk, and will not be made here
+            if self._proposals:
+                self.halt(cause)  # a change may yet reach the disk, and will not be made here
             else:
                 self._fail(f"{cause}. Writes are refused until it goes on")
-        awaited = self._waiters[0].number if self._waiters else 0
-        self._watch = self._loop.call_later(blocking.STALL_SECONDS, self._check_progress, awaited)
+        waiting = self._settled if self._settled < self._queued else None
+        self._watch = self._loop.call_later(blocking.STALL_SECONDS, self._check_progress, waiting)
 
-    # The rest runs in the thread.
 
-    def _write_forever(self) -> None:
-        sync_due, unsynced_bytes, retry = None, 0, None
-        # The loop may be gone if the disk hung while the server stopped.
-        with suppress(RuntimeError):
-            while (batch := retry or self._gather(sync_due)) is not None:
-                now = time.monotonic()
-                sync_due = sync_due or now + SYNC_SECONDS
-                unsynced_bytes += sum(len(item.record.payload) for item in batch)
-                sync = (
-                    self._sync_always
-                    or bool(retry)
-                    or now >= sync_due
-                    or unsynced_bytes >= _UNSYNCED_BYTES
-                    or any(item.proposed for item in batch)
-                )
-                try:
-                    self._appender.append([item.record for item in batch], sync)
-                except OSError as error:
-                    self._loop.call_soon_threadsafe(self._on_error, error, batch)
-                    if (retry := self._retries.get()) is None:
-                        break
-                    continue
-                retry = None
-                if sync:
-                    sync_due, unsynced_bytes, self.syncs = None, 0, self.syncs + 1
-                if batch:
-                    self._loop.call_soon_threadsafe(self._on_written, batch[-1].record.number)
-        self._appender.close()
+def _reject(waiters: Iterable[asyncio.Future[None]], failure: str) -> None:
+    for done in waiters:
+        if not done.done():
+            done.set_exception(StorageError(failure))
 
-    def _gather(self, deadline: float | None) -> list[_Item] | None:
-        """What is queued, waiting until the deadline for the first. None once the log is closed."""
-        batch: list[_Item] = []
-        size = 0
-        timeout = deadline and max(deadline - time.monotonic(), 0)
-        with suppress(Empty):
-            while size < CACHE_BYTES and not (batch and batch[-1].record.kind == Kind.NEXT_SEGMENT):
-                if (item := self._queue.get(not batch, timeout)) is None:
-                    return None
-                batch.append(item)
-                size += weight(item.record)
-        return batch
+
+def _take_prerequisites(backlog: list[Record], filter_id: int) -> list[Record]:
+    """Remove and return what a shrink cannot pass: its filter's records up to a new layer."""
+    own = [record for record in backlog if record.filter_id == filter_id]
+    last = max((each.number for each in own if each.kind in (Kind.GREW, Kind.RENEWED)), default=0)
+    backlog[:] = [each for each in backlog if each.filter_id != filter_id or each.number > last]
+    return [record for record in own if record.number <= last]

@@ -26,11 +26,10 @@ def encode_change(change: Change) -> tuple[Kind, bytes]:
             return Kind.GREW, bytes([slot]) + encode_layer(plan, 0)
         case Renewed(number):
             return Kind.RENEWED, _RENEWED.pack(number)
-        case Cleared():
-            return Kind.CLEARED, b""
         case Shrunk(plans, error_rate, on_full):
             layers = b"".join(encode_layer(plan, 0) for plan in plans)
             return Kind.SHRUNK, _SHRUNK.pack(error_rate, ON_FULL.index(on_full)) + layers
+    raise TypeError(f"{change} is not logged as a change")
 
 
 def decode_change(kind: int, payload: bytes) -> Change:

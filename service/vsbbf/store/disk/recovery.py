@@ -11,7 +11,6 @@ from vsbbf.filter.file import add_layers
 from vsbbf.filter.header import decode_header
 from vsbbf.filter.replay import apply
 from vsbbf.filter.steps import Steps, finish
-from vsbbf.store.disk.directory import Directory
 from vsbbf.store.disk.payloads import MALFORMED, decode_change
 from vsbbf.store.disk.records import FIRST_CHANGE
 from vsbbf.store.disk.snapshots import check_snapshot, read_snapshot
@@ -38,7 +37,7 @@ class Recovery:
             raise Error(
                 f"the filters in {self._survey.directory.path} need {format_size(needed_bytes)} "
                 f"and the budget is {format_size(budget_bytes)}. Nothing was changed. Start with "
-                f"--memory {needed_bytes} or more, shrink or drop filters, and stop cleanly"
+                f"--memory {needed_bytes} or more, and shrink or drop filters"
             )
         # A shrink in place can keep a few pages more than the survey allows for.
         self._budget.total_bytes = sys.maxsize
@@ -55,8 +54,10 @@ class Recovery:
         for segment, offset, (kind, number, filter_id, payload) in self._survey.records():
             while waiting and bases[waiting[0]].number < number:
                 yield from self._load(waiting.popleft())
-            if kind >= FIRST_CHANGE and (core := self.cores.get(filter_id)):
-                self.changed[filter_id] = number
+            core = self.cores.get(filter_id) if kind >= FIRST_CHANGE else None
+            # A record that waited out a full disk lies after some with higher numbers.
+            if core and number > bases[filter_id].number:
+                self.changed[filter_id] = max(number, self.changed.get(filter_id, 0))
                 try:
                     yield from apply(core, decode_change(kind, payload))
                 except MALFORMED as error:
@@ -91,15 +92,14 @@ class Recovery:
         if self._survey.damage and not self._skip_damaged:
             raise Error(
                 f"the data is damaged: {self._survey.damage[0]}. `vsbbf verify` lists the filters "
-                "that this affects. Restore a backup, or start without them with --skip-damaged"
+                "that this affects, and can salvage them. Restore a backup, or start without them "
+                "with --skip-damaged"
             )
 
 
-def verify(directory: Directory) -> Survey:
+def verify(survey: Survey) -> None:
     """Check every byte that a start would read, without a budget and without a change."""
-    directory.open_for_reading()
-    survey = Survey(directory)
-    finish(survey.run())
+    finish(survey.run(ignored_ids=survey.directory.served_ids()))
     for filter_id in survey.sound_ids():
         base, path = survey.catalogue.bases[filter_id], survey.snapshot_path(filter_id)
         try:
@@ -107,4 +107,3 @@ def verify(directory: Directory) -> Survey:
                 check_snapshot(path, base.checksum)
         except (OSError, InvalidFileError) as error:
             survey.set_aside(filter_id, f"{path}: {cause_of(error)}")
-    return survey

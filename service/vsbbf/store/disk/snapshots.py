@@ -1,5 +1,6 @@
 """A filter's snapshot: its filter file, written and read a slice at a time."""
 
+import asyncio
 import mmap
 import os
 import zlib
@@ -12,21 +13,27 @@ from vsbbf.errors import InvalidFileError
 from vsbbf.filter.budget import Budget
 from vsbbf.filter.clock import Clock
 from vsbbf.filter.core import Core
+from vsbbf.filter.disk import sync_file
 from vsbbf.filter.file import Export, read_filter
 from vsbbf.filter.header import PREAMBLE, Header, decode_header, header_size
 from vsbbf.filter.steps import Steps, finish
-from vsbbf.store.disk.blocking import in_thread
+from vsbbf.store.disk.blocking import in_thread, remove_later
 from vsbbf.store.disk.directory import CACHE_BYTES, uncache
+from vsbbf.store.disk.reserve import require_space
 from vsbbf.store.turns import take_turns
 
 
 async def write_snapshot(path: Path, export: Export) -> int:
     """Returns the checksum of the file's checksums. The directory is still to be synced."""
-    chunks, checksum, mode = iter(export), 0, "wb"
+    chunks, checksum, left_bytes = iter(export), 0, export.size_bytes
     try:
         while part := await take_turns(_take(chunks)):
-            await in_thread(_write, path, mode, part)
-            checksum, mode = zlib.crc32(part[-1]), "ab"
+            mode = "wb" if left_bytes == export.size_bytes else "ab"
+            await in_thread(_write, path, mode, part, left_bytes)
+            checksum, left_bytes = zlib.crc32(part[-1]), left_bytes - sum(map(len, part))
+    except asyncio.CancelledError:
+        remove_later([path])
+        raise
     except BaseException:
         with suppress(OSError):
             await in_thread(path.unlink)
@@ -43,12 +50,13 @@ def _take(chunks: Iterator[bytes]) -> Steps[list[bytes]]:
     return part
 
 
-def _write(path: Path, mode: str, part: list[bytes]) -> None:
+def _write(path: Path, mode: str, part: list[bytes], left_bytes: int) -> None:
+    require_space(path.parent, left_bytes)
     # Syncing as we go also keeps the log's own syncs from queueing behind gigabytes.
     with path.open(mode) as file:
         file.writelines(part)
         file.flush()
-        os.fsync(file.fileno())
+        sync_file(file.fileno())
         uncache(file.fileno())
 
 

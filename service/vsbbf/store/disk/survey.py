@@ -1,22 +1,19 @@
 """Reading a data directory without loading it: what it holds, what that needs, what is damaged."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import accumulate
-from operator import gt
 from pathlib import Path
 
-from vsbbf.errors import Error
-from vsbbf.filter.changes import Change, Cleared, Grew, Renewed, Shrunk
-from vsbbf.filter.header import Header, check_generation_number, decode_header, filter_charge
-from vsbbf.filter.plan import MAX_LAYERS
+from vsbbf.filter.changes import Change
+from vsbbf.filter.header import decode_header
+from vsbbf.filter.outline import Outline
 from vsbbf.filter.steps import Steps
-from vsbbf.store.disk.catalogue import Base, Manifest
+from vsbbf.store.disk.catalogue import Base
 from vsbbf.store.disk.directory import CACHE_BYTES, Directory, uncache
-from vsbbf.store.disk.log import weight
+from vsbbf.store.disk.manifest import FoundManifest, read_manifest
 from vsbbf.store.disk.payloads import MALFORMED, decode_change
-from vsbbf.store.disk.records import FIRST_CHANGE, HEAD_BYTES, Fault, Kind, Record, Segment
+from vsbbf.store.disk.records import FIRST_CHANGE, Fault, FlippedBit, Kind, Record, Segment
 from vsbbf.store.disk.snapshots import read_header
 
 
@@ -26,9 +23,11 @@ def cause_of(error: Exception) -> str:
 
 
 class Survey:
-    def __init__(self, directory: Directory) -> None:
+    def __init__(self, directory: Directory, found: FoundManifest | None = None) -> None:
+        """`found` stands in for the directory's own manifest."""
         self.directory = directory
-        self.first_segment, self.catalogue = _read_manifest(directory.manifest_path)
+        self.found_manifest = found = found or read_manifest(directory.manifest_paths)
+        self.first_segment, self.catalogue = found.manifest
         self.last_segment = self.first_segment
         self.end = 0
         """Of the last segment's intact records."""
@@ -42,19 +41,18 @@ class Survey:
         """The most that the filters take at any point of their replay."""
         self.damage: list[str] = []
         """What was found now. Filters that were set aside earlier have only their base's."""
+        self.repairs = [f"{path}, offset 0: {cause}" for path, cause in found.damaged.items()]
+        """The damage that costs nothing."""
+        self.repaired_records: list[tuple[Segment, int, Record]] = []
+        self.dropped_ids: set[int] = set()
+        self.set_aside_before = {i for i, base in self.catalogue.bases.items() if base.damage}
         self._reshapings: list[tuple[int, int, Change, str]] = []
         self._lost: list[tuple[Fault, str]] = []
 
-    def run(self) -> Steps[None]:
-        while (yield from self._read_segment()):
-            self.last_segment = self.last_segment._replace(serial=self.last_segment.serial + 1)
-        for serial in self.directory.segments():
-            if (
-                serial > self.last_segment.serial
-                and self.directory.segment_path(serial).stat().st_size
-            ):
-                where = self._place(self.last_segment, self.end)
-                self._lose(f"{where}: the log ends, though a later segment exists")
+    def run(self, ignored_ids: Collection[int] = ()) -> Steps[None]:
+        """`ignored_ids` are filters to take as dropped."""
+        while (serial := (yield from self._read_segment())) is not None:
+            self.last_segment = self.last_segment._replace(serial=serial)
         with suppress(FileNotFoundError):
             self.synced = self.first_segment.decode_mark(self.directory.mark_path.read_bytes())
         if (self.last_segment.serial, self.end) < self.synced:
@@ -62,7 +60,11 @@ class Survey:
             self._lose(f"{where}: the log ends, though more of it had been acknowledged")
         for name, filter_id in list(self.catalogue.ids.items()):
             self.last_number = max(self.last_number, filter_id)
-            if filter_id not in self.catalogue.bases:
+            if filter_id in ignored_ids:
+                del self.catalogue.ids[name]
+                self.catalogue.bases.pop(filter_id, None)
+                self.dropped_ids.add(filter_id)
+            elif filter_id not in self.catalogue.bases:
                 self._lose(f"{self.directory.log_path}: nothing says what filter {name!r} is")
                 self.catalogue.bases[filter_id] = Base(0)
         for fault, cause in self._lost:
@@ -73,9 +75,14 @@ class Survey:
                     self.set_aside(filter_id, cause)
         yield from self._measure()
 
+    @property
+    def may_affect_any_filter(self) -> bool:
+        """Whether something is lost of which it is unknown whose it was."""
+        return any(fault.filter_id is None for fault, _ in self._lost)
+
     def set_aside(self, filter_id: int, cause: str) -> None:
         base = self.catalogue.bases[filter_id]
-        self.catalogue.bases[filter_id] = base._replace(damage=base.damage or cause, header=None)
+        self.catalogue.bases[filter_id] = base._replace(damage=base.damage or cause)
         if cause not in self.damage[-1:] and all(cause != each for _, each in self._lost):
             self.damage.append(cause)
 
@@ -95,12 +102,16 @@ class Survey:
 
     def records(self) -> Iterator[tuple[Segment, int, Record]]:
         """The intact records once more, each with its offset."""
-        for serial in range(self.first_segment.serial, self.last_segment.serial + 1):
-            segment = self.first_segment._replace(serial=serial)
-            if self.directory.segment_path(serial).exists():
+        for segment, offset, found in self.scan_again():
+            if isinstance(found, Record):
+                yield segment, offset, found
+
+    def scan_again(self) -> Iterator[tuple[Segment, int, Record | FlippedBit | Fault]]:
+        for serial in self.directory.segments():
+            if self.first_segment.serial <= serial <= self.last_segment.serial:
+                segment = self.first_segment._replace(serial=serial)
                 for offset, found in self._scan(segment):
-                    if isinstance(found, Record):
-                        yield segment, offset, found
+                    yield segment, offset, found
 
     def malformed(self, segment: Segment, offset: int, error: Exception) -> str:
         return f"{self._place(segment, offset)}: the record makes no sense ({error})"
@@ -112,7 +123,7 @@ class Survey:
         self._lost.append((fault or Fault(torn=False), cause))
         self.damage.append(cause)
 
-    def _scan(self, segment: Segment) -> Iterator[tuple[int, Record | Fault]]:
+    def _scan(self, segment: Segment) -> Iterator[tuple[int, Record | FlippedBit | Fault]]:
         with self.directory.segment_path(segment.serial).open("rb") as file:
             uncached = 0
             for offset, found in segment.scan(file):
@@ -121,47 +132,62 @@ class Survey:
                     uncached = offset
                 yield offset, found
 
-    def _read_segment(self) -> Steps[bool]:
-        """Returns whether another follows."""
+    def _read_segment(self) -> Steps[int | None]:
+        """Returns the serial of the segment to read next, if there is one."""
         segment, self.end = self.last_segment, 0
         path = self.directory.segment_path(segment.serial)
         if not path.exists():
             self._lose(f"{path}: the file is missing")
-            return segment.serial < max(self.directory.segments(), default=0)
+            return self._next_with_content()
         for offset, found in self._scan(segment):
             yield
-            if isinstance(found, Fault):
-                if found.torn:
-                    lost = path.stat().st_size - offset
-                    self.torn = f"{self._place(segment, offset)}: {lost:,} bytes are a torn end"
-                else:
-                    self._lose(
-                        f"{self._place(segment, offset)}: a record fails its checksum", found
-                    )
-                continue
-            self.end = offset + HEAD_BYTES + len(found.payload)
-            self.last_number = max(self.last_number, found.number)
-            if found.kind == Kind.NEXT_SEGMENT:
-                return True
-            try:
-                self._note(found, segment, offset)
-            except MALFORMED as error:
-                self._lose(self.malformed(segment, offset, error))
-        return False
+            if isinstance(found, FlippedBit):
+                self.repairs.append(f"{self._place(segment, offset)}: a bit has flipped")
+                self.repaired_records.append((segment, offset, found.record))
+            elif isinstance(found, Fault):
+                self._note_fault(found, offset, path.stat().st_size)
+            else:
+                self.end = offset + found.size_bytes
+                self.last_number = max(self.last_number, found.number)
+                if found.kind == Kind.NEXT_SEGMENT:
+                    return segment.serial + 1
+                try:
+                    self._note(found, segment, offset)
+                except MALFORMED as error:
+                    owner = found.filter_id if found.kind >= FIRST_CHANGE else None
+                    fault = Fault(False, owner, found.number)
+                    self._lose(self.malformed(segment, offset, error), fault)
+        if (following := self._next_with_content()) is not None:
+            ends = "the log ends, though a later segment exists"
+            self._lose(f"{self._place(segment, self.end)}: {ends}")
+        return following
+
+    def _next_with_content(self) -> int | None:
+        later = (each for each in self.directory.segments() if each > self.last_segment.serial)
+        return next((i for i in later if self.directory.segment_path(i).stat().st_size), None)
+
+    def _note_fault(self, fault: Fault, offset: int, size_bytes: int) -> None:
+        place = self._place(self.last_segment, offset)
+        if fault.torn:
+            self.end, self.torn = offset, f"{place}: {size_bytes - offset:,} bytes are a torn end"
+        else:
+            self.end, self.last_number = size_bytes, max(self.last_number, fault.number)
+            self._lose(f"{place}: a record fails its checksum", fault)
 
     def _note(self, record: Record, segment: Segment, offset: int) -> None:
         if record.kind in (Kind.SYNCED, Kind.NOTHING):
             return
-        self.log_weight += weight(record)
+        self.log_weight += record.weight
         if record.kind < FIRST_CHANGE:
-            self.catalogue.apply(record)
+            freed = self.catalogue.apply(record)
+            self.dropped_ids |= {each for each, _ in freed if each not in self.catalogue.bases}
         elif record.kind not in (Kind.INSERTED, Kind.COUNTED):
             change = decode_change(record.kind, record.payload)
             place = self._place(segment, offset)
             self._reshapings.append((record.number, record.filter_id, change, place))
 
     def _measure(self) -> Steps[None]:
-        outlines: dict[int, _Outline] = {}
+        outlines: dict[int, Outline] = {}
         steps: list[tuple[int, int]] = []
         for filter_id in self.sound_ids():
             base, path = self.catalogue.bases[filter_id], self.snapshot_path(filter_id)
@@ -170,7 +196,7 @@ class Survey:
             except (OSError, ValueError) as error:
                 self.set_aside(filter_id, f"{path}, offset 0: {cause_of(error)}")
                 continue
-            outlines[filter_id] = _Outline(header)
+            outlines[filter_id] = Outline(header)
             steps.append((base.number, outlines[filter_id].charge()))
             yield
         for number, filter_id, change, place in self._reshapings:
@@ -184,46 +210,3 @@ class Survey:
                 steps.append((number, outline.charge() - before))
                 yield
         self.needed_bytes = max(accumulate(change for _, change in sorted(steps)), default=0)
-
-
-class _Outline:
-    """A filter's layers without their bits."""
-
-    def __init__(self, header: Header) -> None:
-        self._plan = header.plan
-        self._numbers = [each.number for each in header.generations]
-        self._layers = [[plan for plan, _ in each.layers] for each in header.generations]
-
-    def charge(self) -> int:
-        return filter_charge(plan for plans in self._layers for plan in plans)
-
-    def follow(self, change: Change) -> None:
-        match change:
-            case Grew(slot, plan):
-                if len(self._layers[slot]) == MAX_LAYERS:
-                    raise ValueError("too many layers")
-                self._layers[slot].append(plan)
-            case Renewed(number):
-                slot = number % self._plan.slots
-                check_generation_number(self._plan, number, slot)
-                if self._numbers[slot] < number:
-                    self._numbers[slot], self._layers[slot] = number, self._layers[slot][:1]
-            case Cleared():
-                self._layers = [plans[:1] for plans in self._layers]
-            case Shrunk(plans, _, _):
-                places = [(each, at) for each in self._layers for at in range(len(each))]
-                for (each, at), plan in zip(places, plans, strict=True):
-                    old, new = each[at].shape, plan.shape
-                    if new != replace(old, sizes=new.sizes) or any(map(gt, new.sizes, old.sizes)):
-                        raise ValueError("a layer cannot shrink to this")
-                    each[at] = plan
-
-
-def _read_manifest(path: Path) -> Manifest:
-    try:
-        return Manifest.decode(path.read_bytes())
-    except (OSError, ValueError) as error:
-        raise Error(
-            f"{path}, offset 0: {cause_of(error)}. Nothing can be served without this file: "
-            "restore the directory from a backup, or choose another --data-dir"
-        ) from None

@@ -1,0 +1,297 @@
+"""An exception at each line of each change in turn, then a retry, more inserts and a restart.
+
+Changes share much of their code. `make test` fails a shared line under the first change that runs
+it, and `make soak` under every one.
+"""
+
+import asyncio
+import os
+import socket
+import tempfile
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from io import BytesIO
+from pathlib import Path
+
+import pytest
+
+from tests.support.faults import InjectedError, LineFault, at_each_line, before
+from tests.support.measures import Clock
+from tests.support.redis_server import command_bytes
+from tests.support.stores import copy_as_after_a_kill
+from tests.support.wire import request_bytes
+from vsbbf.edge.context import Context
+from vsbbf.edge.load import Load
+from vsbbf.edge.tokens import Tokens
+from vsbbf.errors import Error, FilterNotFoundError
+from vsbbf.filter.keys import digest_all
+from vsbbf.http.access import Access
+from vsbbf.http.listener import HttpListener
+from vsbbf.limits import Limits
+from vsbbf.resp.listener import RespListener
+from vsbbf.store.disk import disk_keeper, reserve
+from vsbbf.store.disk.disk_keeper import DiskKeeper
+from vsbbf.store.store import Store
+
+# A fault between creating a coroutine or a file and using it leaves that to the collector.
+pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+
+SPEC = {"capacity": 20, "error_rate": 1e-9}
+WINDOW = {**SPEC, "window": {"seconds": 60, "generations": 2}}
+START = {"a": frozenset(range(10)), "b": frozenset(range(10, 50))}
+NEW = frozenset(range(100, 150))
+PATIENCE_SECONDS = 0.15
+"""An attempt that takes longer counts as not acknowledged, which is never wrong."""
+
+
+def digests(keys):
+    return digest_all(sorted(keys))
+
+
+class Trial:
+    """One store on one directory, and the sets of keys that its filters may rightly hold."""
+
+    def __init__(self, path, persist=True):
+        self.path, self.clock, self.persist = path, Clock(), persist
+        self.possible = [START]
+        self.permanent = set()
+
+    async def open(self, path=None):
+        keeper = DiskKeeper(path or self.path, "always", 1 << 30) if self.persist else None
+        self.store, self.keeper = Store(1 << 20, keeper, clock=self.clock), keeper
+        await self.store.open()
+
+    async def attempt(self, work, effect):
+        """Returns whether it was acknowledged. If not, it may still have had its effect."""
+        after = [effect(each) for each in self.possible]
+        try:
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                await work()
+        except (Error, InjectedError, TimeoutError):
+            self.possible += after
+            return False
+        self.possible = after
+        return True
+
+    async def insert(self, name, keys):
+        async def work():
+            await self.store.insert_uncommitted(name, digests(keys), SPEC)
+            await self.store.commit()
+
+        return await self.attempt(work, adding(name, keys))
+
+    async def go_on_writing(self):
+        """Whatever the failure left behind, these must not come to rest on it."""
+        for name in "abc":
+            await self.insert(name, NEW | START["b"])
+            if await self.attempt(lambda name=name: self.store.set_ttl(name, None), dict):
+                self.permanent.add(name)
+
+    async def holds_what_it_should(self):
+        async def holds(name, keys):
+            with suppress(FilterNotFoundError):
+                if name in self.permanent and await self.store.ttl(name):
+                    return False
+                return all((await self.store.query(name, digests(keys))).present)
+            return not keys
+
+        for sets in self.possible:
+            if all([await holds(name, keys) for name, keys in sets.items()]):
+                return True
+        return False
+
+    async def check(self, fault):
+        assert await self.holds_what_it_should(), f"in memory, {fault}"
+        crashed = self.path.with_name("crashed")
+        if self.persist:
+            copy_as_after_a_kill(self.path, crashed)
+        await self.store.close()
+        for path in (self.path, crashed) if self.persist else ():
+            await self.open(path)
+            assert await self.holds_what_it_should(), f"restarted on {path.name}, {fault}"
+            self.keeper._log.halt("the test is done with it")  # which saves a checkpoint
+            await self.store.close()
+
+
+def adding(name, keys):
+    return lambda sets: sets | {name: sets.get(name, frozenset()) | keys}
+
+
+def setting(**wanted):
+    """The effect after which each name has the keys that another had, or with None nothing."""
+    return lambda sets: sets | {name: sets.get(old, frozenset()) for name, old in wanted.items()}
+
+
+async def insert_in_a_later_generation(trial):
+    trial.clock.now = Clock().now + 31
+    await trial.store.insert("a", digests(NEW | START["a"]))
+
+
+async def import_b_as_a(trial):
+    file = BytesIO(b"".join(await trial.store.export("b")))
+
+    async def read(size):
+        return file.read(size)
+
+    await trial.store.import_("a", read, None)
+
+
+async def expire(trial):
+    await trial.store.set_ttl("a", 5)
+    trial.clock.now += 6
+    await trial.store.insert_uncommitted("a", b"", SPEC)
+
+
+async def checkpoint(trial):
+    await trial.keeper._checkpoints.take()
+
+
+async def reclaim(trial):
+    await trial.store.clear("a")
+    await trial.keeper._maintenance._reclaim()
+
+
+CHANGES = {
+    "insert": (lambda trial: trial.store.insert("a", digests(NEW)), adding("a", NEW)),
+    "window": (insert_in_a_later_generation, adding("a", NEW)),
+    "create": (lambda trial: trial.store.create("c", SPEC), dict),
+    "drop": (lambda trial: trial.store.drop("a"), setting(a=None)),
+    "clear": (lambda trial: trial.store.clear("b"), setting(b=None)),
+    "shrink": (lambda trial: trial.store.shrink("b", error_rate=1e-4), dict),
+    "swap": (lambda trial: trial.store.swap("a", "b"), setting(a="b", b="a")),
+    "rename": (lambda trial: trial.store.rename("a", "b"), setting(a=None, b="a")),
+    "merge": (lambda trial: trial.store.merge("a", ["b"]), adding("a", START["b"])),
+    "import": (import_b_as_a, setting(a="b")),
+    "lifetime": (lambda trial: trial.store.set_ttl("a", 1000), dict),
+    "expiry": (expire, setting(a=None)),
+    "checkpoint": (checkpoint, dict),
+    "reclaim": (reclaim, setting(a=None)),
+}
+
+
+@pytest.fixture(autouse=True)
+def quick_disk(monkeypatch):
+    """Thousands of starts and stops would spend their time in syncs, which no check here needs."""
+    for name in ("fsync", "fdatasync"):
+        monkeypatch.setattr(os, name, lambda descriptor: None)
+    monkeypatch.setattr(reserve, "MAX_RESERVE_BYTES", 4096)
+    monkeypatch.setattr(disk_keeper, "CLOSING_CHECKPOINT_SECONDS", PATIENCE_SECONDS)
+    for name in ("CLOSING_SYNC_SECONDS", "CLOSING_THREADS_SECONDS"):
+        monkeypatch.setattr(disk_keeper, name, 60)
+
+
+@asynccontextmanager
+async def trial_with_keys(fault, persist=True, window=False):
+    with tempfile.TemporaryDirectory() as folder:
+        trial = Trial(Path(folder, "data"), persist)
+        with fault.in_new_threads():
+            await trial.open()
+            for name, keys in START.items():
+                await trial.store.create(name, WINDOW if window else SPEC)
+                await trial.store.insert(name, digests(keys))
+            yield trial
+        await trial.go_on_writing()
+        await trial.check(fault)
+
+
+async def make_change(change, fault):
+    work, effect = CHANGES[change]
+    async with trial_with_keys(fault, window=change == "window") as trial:
+        with fault.armed():
+            is_done = await trial.attempt(lambda: work(trial), effect)
+        if not is_done:
+            await trial.attempt(lambda: work(trial), effect)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("change", CHANGES)
+async def test_no_exception_in_a_change_loses_an_acknowledged_key(change, soak):
+    covered = [] if soak else [partial(make_change, each) for each in before(change, CHANGES)]
+    await at_each_line(partial(make_change, change), covered_by=covered)
+
+
+@pytest.mark.parametrize("change", ["shrink", "swap", "rename", "merge"])
+async def test_nor_does_one_without_a_data_directory(change):
+    work, effect = CHANGES[change]
+
+    async def run(fault):
+        async with trial_with_keys(fault, persist=False) as trial:
+            with fault.armed():
+                await trial.attempt(lambda: work(trial), effect)
+
+    await at_each_line(run)
+
+
+async def test_after_an_exception_among_its_bits_an_insert_can_be_repeated(monkeypatch):
+    monkeypatch.setitem(globals(), "PATIENCE_SECONDS", 60)
+
+    async def run(fault):
+        async with trial_with_keys(fault) as trial:
+            with fault.armed():
+                await trial.insert("a", NEW)
+            assert await trial.insert("a", NEW), fault
+
+    await at_each_line(run, within=["filter/generation.py"])
+
+
+BODY = b"\n".join(b"%d" % key for key in NEW)
+REQUESTS = {
+    "insert": request_bytes("POST", "/v1/filters/a/insert", BODY, content_type="text/plain"),
+    "insert and close": request_bytes(
+        "POST", "/v1/filters/a/insert", BODY, content_type="text/plain", connection="close"
+    ),
+    "query": request_bytes("POST", "/v1/filters/a/query", BODY, content_type="text/plain"),
+    "BF.MADD": command_bytes("BF.MADD", "a", *NEW),
+    "BF.INSERT": command_bytes("BF.INSERT", "a", "ITEMS", *NEW),
+}
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("protocol", ["http", "resp"])
+async def test_an_exception_in_a_protocol_is_logged_and_not_blamed_on_the_client(
+    protocol, caplog, soak
+):
+    class Current:
+        """Stands for the store of the trial under way, so that one listener serves them all."""
+
+        def __getattr__(self, name):
+            return getattr(self.trial.store, name)
+
+    context = Context(store := Current(), Load(Limits()), Tokens())
+    bound = socket.create_server(("127.0.0.1", 0))
+    if is_http := protocol == "http":
+        listener = HttpListener(context, bound, None, Access(Tokens(), [], False))
+    else:
+        listener = RespListener(context, bound, None)
+
+    async def send(kind, fault):
+        reader, writer = await asyncio.open_connection(*bound.getsockname())
+        try:
+            writer.write(request_bytes("GET", "/healthz") if is_http else b"PING\r\n")
+            await reader.readuntil(b"}" if is_http else b"\n")
+            caplog.clear()
+            with fault.armed():
+                writer.write(REQUESTS[kind])
+                first_line = await reader.readline()
+        except ConnectionError:
+            first_line = b""
+        finally:
+            writer.close()
+        if not first_line.startswith((b"HTTP/1.1 200", b"*50")):
+            assert first_line[:12] in (b"", b"HTTP/1.1 500", b"-ERR the ser"), fault
+            assert any(record.exc_info for record in caplog.records), fault
+            raise InjectedError
+
+    async def run(kind, fault):
+        async with trial_with_keys(fault) as store.trial:
+            effect = dict if kind == "query" else adding("a", NEW)
+            if not await store.trial.attempt(lambda: send(kind, fault), effect):
+                await store.trial.attempt(lambda: send(kind, LineFault()), effect)
+
+    try:
+        kinds = [kind for kind in REQUESTS if kind.startswith("BF.") != is_http]
+        for kind in kinds:
+            covered = [] if soak else [partial(run, each) for each in before(kind, kinds)]
+            await at_each_line(partial(run, kind), ["http/", "resp/", "edge/"], covered)
+    finally:
+        await listener.drain(0)

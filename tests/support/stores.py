@@ -1,0 +1,33 @@
+"""A store on a data directory, in the test's own process."""
+
+import shutil
+from contextlib import asynccontextmanager, suppress
+
+from vsbbf.filter.keys import digest_all
+from vsbbf.store.disk.disk_keeper import DiskKeeper
+from vsbbf.store.store import Store
+
+
+@asynccontextmanager
+async def opened(path, fsync="always", snapshot_after=1 << 30, skip_damaged=False, **options):
+    store = Store(1 << 30, DiskKeeper(path, fsync, snapshot_after, skip_damaged), **options)
+    await store.open()
+    try:
+        yield store
+    finally:
+        await store.close()
+
+
+async def holds(store, name, keys):
+    return all((await store.query(name, digest_all(keys))).present)
+
+
+def copy_as_after_a_kill(path, target):
+    """No snapshot may be under way, since a copy is not made in one moment."""
+
+    def copy_unless_deleted(source, copy):
+        with suppress(FileNotFoundError):  # a thread deletes old snapshots in its own time
+            shutil.copyfile(source, copy)
+
+    ignore = shutil.ignore_patterns("reserve")
+    return shutil.copytree(path, target, copy_function=copy_unless_deleted, ignore=ignore)
