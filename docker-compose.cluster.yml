@@ -12,7 +12,6 @@ x-node: &node
   mem_limit: 1536m
   read_only: true
   restart: unless-stopped
-  stop_grace_period: 30s
 
 x-settings: &settings
   VSBBF_CLUSTER: nats://nats1:4222,nats://nats2:4222,nats://nats3:4222

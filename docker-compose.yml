@@ -12,8 +12,6 @@ services:
     volumes:
       - data:/data
     read_only: true
-    # Time to finish requests and to write snapshots. Being killed sooner loses nothing.
-    stop_grace_period: 60s
     restart: unless-stopped
 
 volumes:

@@ -53,7 +53,7 @@ async def _converse(stream: bytes, piece_bytes: int) -> None:
     store = Store(1 << 18)
     await store.open()
     context, reader = Context(store, Load(LIMITS), Tokens()), Reader(LIMITS)
-    dialogue = Dialogue(Session(shared := Shared(context, Transfers(store))))
+    dialogue = Dialogue(Session(shared := Shared(context, Transfers(store), port=0)))
     with suppress(ProtocolError):
         for at in range(0, len(stream), piece_bytes):
             reader.buffer += stream[at : at + piece_bytes]

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import socket
 
 import pytest
 
@@ -45,7 +46,12 @@ def test_a_request_may_arrive_byte_by_byte(link, name):
 def test_a_changed_head_is_not_taken_for_the_last_one(link, name):
     path = f"/v1/filters/{name}/query"
     for content_type, keys in (("application/json", 2), ("text/plain", 1)):
-        send(link, request_bytes("POST", path, b'{"keys":[1,2]}', content_type=content_type))
+        send(
+            link,
+            request_bytes(
+                "POST", path, b'{"keys":[1,2]}' if keys == 2 else b"1,2", content_type=content_type
+            ),
+        )
         assert len(read_response(link)[1]["present"]) == keys
 
 
@@ -116,10 +122,50 @@ def test_an_offer_of_http2_is_declined_and_the_body_read(link, name, chunked):
 
 
 @pytest.mark.parametrize(
-    "data", [b"PING\r\n", b"GET /\xff HTTP/1.1\r\n\r\n", b"CONNECT a:1 HTTP/1.1\r\n\r\n"]
+    "data",
+    [
+        b"PING\r\n",
+        *(
+            b"%s HTTP/1.1\r\n\r\n" % start
+            for start in (b"GET /\xff", b"CONNECT a:1", b"GET http://a", b"GET http://a:99999/")
+        ),
+    ],
 )
 def test_what_is_not_http_is_refused_after_the_requests_before_it(link, name, data):
     send(link, batch(name, "query", "a") + data)
     assert read_response(link) == (200, {"present": [False]})
     assert read_response(link)[1]["code"] == "invalid_request"
     assert link.read() == b""
+
+
+@pytest.mark.parametrize("sends_anyway", [False, True])
+@pytest.mark.parametrize(
+    ("headers", "status"),
+    [({"content_length": 2**40}, 413), ({"content_type": "a/b"}, 415), ({"origin": "null"}, 403)],
+)
+def test_a_refusal_in_place_of_100_continue_ends_the_connection(
+    link, name, headers, status, sends_anyway
+):
+    headers = {"content_length": 500_000, "expect": "100-continue"} | headers
+    head = request_bytes("POST", f"/v1/filters/{name}/insert", **headers)
+    send(link, head + b"x" * 400_000 * sends_anyway)
+    response = link.read()
+    assert response.startswith(b"HTTP/1.1 %d" % status)
+    assert (response.count(b"HTTP/1.1"), b"connection: close" in response) == (1, True)
+
+
+@pytest.mark.parametrize("tail", [b"", b"POST /v1/fil", batch("x", "query", 1)[:-1]])
+@pytest.mark.parametrize("requests", [1, 3])
+@pytest.mark.parametrize("keys", [1, 30_000])
+def test_a_peer_that_has_finished_sending_gets_its_answers(
+    server, client, name, keys, requests, tail
+):
+    client.create(name, capacity=10**6, error_rate=1e-9)
+    inserts = [batch(name, "insert", *range(n * keys, (n + 1) * keys)) for n in range(requests)]
+    with server.connect() as connected, connected.makefile("rb") as file:
+        connected.sendall(b"".join(inserts) + tail)
+        connected.shutdown(socket.SHUT_WR)
+        assert [read_response(file) for _ in inserts] == [
+            (200, {"added": [True] * keys})
+        ] * requests
+        assert file.read() == b""

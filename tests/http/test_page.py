@@ -1,12 +1,12 @@
 """The status page in real Chromium. `SCREENSHOTS=folder` keeps what it looked like."""
 
 import os
-import shutil
 from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.support.programs import require
 from tests.support.redis_server import Link, RedisServer
 from vsbbf_client import Client
 
@@ -18,8 +18,7 @@ expect.set_options(timeout=30_000)
 @contextmanager
 def visit(server, **device):
     """Fails on a script error, a breach of the policy, a dialog, or a request to elsewhere."""
-    executable = shutil.which("chromium") or shutil.which("chromium-browser")
-    assert executable, "this test needs Chromium"
+    executable = require("chromium", "chromium-browser", "google-chrome")
     with (
         sync_playwright() as playwright,
         playwright.chromium.launch(executable_path=executable) as browser,

@@ -3,7 +3,9 @@ import subprocess
 
 import pytest
 
+from tests.support.programs import require
 from tests.support.server import one_line, vsbbf
+from vsbbf.filter.machine import memory_limit_bytes
 from vsbbf_client import Client
 
 
@@ -25,6 +27,13 @@ def test_the_numpy_kernel_serves_too(start):
 )
 def test_a_bad_budget_is_one_line(memory, cause):
     assert cause in one_line(vsbbf("serve", "--port", 0, "--memory", memory))
+
+
+def test_a_budget_that_leaves_the_process_no_room_says_so(start, server):
+    tight = start("--memory", memory_limit_bytes() - (20 << 20))
+    assert "leaves only 20 MiB of the" in tight.log
+    assert "lower --memory to" in tight.log
+    assert "leaves only" not in server.log
 
 
 def test_a_taken_port_is_one_line(server):
@@ -59,7 +68,7 @@ def test_a_unix_socket_is_taken_over_only_from_a_dead_server(start, tmp_path):
 
 def test_curl_needs_no_content_type(server, name):
     def curl(*arguments):
-        command = ["curl", "--silent", "--fail", "--noproxy", "*", *arguments]
+        command = [require("curl"), "--silent", "--fail", "--noproxy", "*", *arguments]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
     curl("-X", "PUT", "-d", '{"capacity": 9}', f"{server.url}/v1/filters/{name}")

@@ -1,7 +1,8 @@
 import pytest
 import redis
 
-from tests.support.redis_server import BLOOM_MODULE, Link, RedisServer
+from tests.support.programs import require_bloom_module
+from tests.support.redis_server import Link, RedisServer
 
 
 @pytest.fixture
@@ -23,5 +24,5 @@ def r(server, protocol):
 
 @pytest.fixture(scope="session")
 def redisbloom():
-    with RedisServer("--loadmodule", BLOOM_MODULE, "--databases", 1) as peer:
+    with RedisServer("--loadmodule", require_bloom_module(), "--databases", 1) as peer:
         yield peer

@@ -3,11 +3,13 @@
 import asyncio
 import signal
 import subprocess
+import time
 
 import pytest
 import redis
 import redis.asyncio
 
+from tests.support.programs import require
 from tests.support.server import wait_until
 from vsbbf_client import Client, FilterNotFoundError
 
@@ -49,9 +51,55 @@ async def test_redis_py_asyncio(server, protocol, name):
 
 def test_redis_cli(server, name):
     script = f'BF.ADD {name} "a b"\nBF.MEXISTS {name} "a b" c\nTYPE {name}\nBF.INFO {name} ITEMS\n'
-    command = ["redis-cli", "-p", str(server.resp_port)]
+    command = [require("redis-cli"), "-p", str(server.resp_port)]
     done = subprocess.run(command, input=script, capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["1", "1", "0", "MBbloom--", "1"]
+
+
+def test_redis_cli_cannot_flush_database_0_by_asking_for_another(server, r, name):
+    r.bf().add(name, "key")
+    command = [require("redis-cli"), "-p", str(server.resp_port), "-n", "3", "FLUSHDB"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert "only database 0" in done.stdout + done.stderr
+    assert r.bf().exists(name, "key")
+
+
+def test_what_clients_ask_about_a_key(r, client, name):
+    stats = client.create(name, capacity=1000).stats()
+    assert (r.memory_usage(name), r.memory_usage(f"{name}?", samples=5)) == (
+        stats.charged_bytes,
+        None,
+    )
+    assert (r.touch(name, name, f"{name}?"), r.expiretime(name), r.expiretime(f"{name}?")) == (
+        2,
+        -1,
+        -2,
+    )
+    r.expireat(name, at := int(time.time()) + 1000)
+    assert (r.expiretime(name), r.pexpiretime(name)) == (at, pytest.approx(at * 1000, abs=500))
+    r.bf().add(f"{name}2", "key")
+    assert (r.renamenx(name, f"{name}2"), r.bf().exists(f"{name}2", "key")) == (False, 1)
+    assert (r.renamenx(f"{name}2", f"{name}3"), r.bf().exists(f"{name}3", "key")) == (True, 1)
+
+
+def test_what_clients_and_exporters_ask_about_the_server(start):
+    server = start("--resp-port", 0)
+    with redis.Redis("127.0.0.1", server.resp_port) as r:
+        for name in "abc":
+            r.bf().add(name, "key")
+        r.expire("a", 100)
+        r.expire("b", 300)
+        info = r.info()
+        assert info["db0"] == {"keys": 3, "expires": 2, "avg_ttl": pytest.approx(2e5, abs=6e4)}
+        assert (info["arch_bits"], info["tcp_port"]) == (64, server.resp_port)
+        assert (info["process_id"], info["maxmemory_human"]) == (server.process.pid, "512.00M")
+        assert [(each["name"], each["ver"]) for each in info["modules"]] == [("bf", 20802)]
+        assert info["used_memory"] < info["used_memory_rss"]
+        assert r.info("stats")["total_commands_processed"] == info["total_commands_processed"] + 1
+        assert (info["total_connections_received"], "cmdstat_expire" in info) == (1, False)
+        assert r.info("all")["cmdstat_bf.add"]["calls"] == 3
+        assert r.time()[0] == pytest.approx(time.time(), abs=60)
+        assert r.execute_command("ROLE") == [b"master", 0, []]
 
 
 @pytest.mark.parametrize("tail", ["user:{42}:seen", "a/b/../c", "größe ?#%"])

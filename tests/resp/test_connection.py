@@ -151,3 +151,17 @@ def test_a_transactions_replies_are_bounded_and_its_writes_still_run(start):
         link.send(["MULTI"], *[["COMMAND"]] * 200, ["BF.ADD", "a", "key"], ["EXEC"])
         *_, refused, added = [link.read() for _ in range(203)][-1]
     assert ("--max-body" in refused, added) == (True, ":1")
+
+
+def test_a_refused_select_holds_until_select_0_or_reset(link, name):
+    link("BF.ADD", name, "key")
+    for way_back in (["SELECT", 0], ["RESET"]):
+        for database in (3, "x"):
+            assert link("SELECT", database).startswith("-ERR")
+            for _ in range(2):  # the second finds the connection idle, which has a short cut
+                assert "only database 0" in link("BF.EXISTS", name, "key")
+        link(*way_back)
+        assert link("BF.EXISTS", name, "key") == ":1"
+    link.send(["MULTI"], ["SELECT", 1], ["DEL", name], ["SELECT", 0], ["EXISTS", name], ["EXEC"])
+    *_, deleted, _, exists = [link.read() for _ in range(6)][-1]
+    assert ("only database 0" in deleted, exists) == (True, ":1")

@@ -53,9 +53,9 @@ def random_command(chance):
         ["BF.INFO", name, pick("capacity", "FILTERS", "items", "EXPANSION", "x")],
         ["BF.SCANDUMP", name, "x"],
         ["BF.LOADCHUNK", name, pick(1, 2, "x"), "junk"],
-        [pick("DEL", "UNLINK", "EXISTS"), *chance.sample(NAMES, pick(1, 2))],
-        [pick("TYPE", "TTL", "PERSIST"), name],
-        ["RENAME", name, chance.choice(NAMES)],
+        [pick("DEL", "UNLINK", "EXISTS", "TOUCH"), *chance.sample(NAMES, pick(1, 2))],
+        [pick("TYPE", "TTL", "PERSIST", "EXPIRETIME"), name],
+        [pick("RENAME", "RENAMENX"), name, chance.choice(NAMES)],
         [
             "EXPIRE",
             name,
@@ -63,8 +63,9 @@ def random_command(chance):
             *some(["NX"], ["xx"], ["GT"], ["LT"], ["?"]),
         ],
         ["KEYS", pattern],
+        ["MEMORY", "USAGE", "missing", *some(["SAMPLES", pick(0, 5, -1, "x")], ["x"])],
         ["SCAN", pick(0, 0, "x"), "MATCH", pattern, "COUNT", pick(1000, 1000, 0, "x")],
-        [pick("DBSIZE", "PING", "MULTI", "EXEC", "EXEC", "DISCARD")],
+        [pick("DBSIZE", "PING", "ROLE", "MULTI", "EXEC", "EXEC", "DISCARD")],
         pick(
             ["ECHO", item],
             ["SELECT", pick(0, 1, "x")],
@@ -90,8 +91,8 @@ def comparable(reply):
             return [each for at, each in enumerate(reply) if at not in (4, 8, 14)]
         items = [comparable(each) for each in reply[1:]]
         return [reply[0], *(sorted(items) if all(isinstance(i, bytes) for i in items) else items)]
-    if isinstance(reply, str) and reply[1:].isdigit() and int(reply[1:]) > 900:
-        return round(int(reply[1:]), -2)
+    if isinstance(reply, str) and reply[1:].isdigit() and (seconds := int(reply[1:])) > 900:
+        return pytest.approx(seconds, abs=50)
     return reply
 
 
@@ -107,6 +108,11 @@ def test_replies_are_redisblooms(ours, redisbloom, protocol, seed):
             if chance.random() < 0.2:
                 name = chance.choice(NAMES)
                 pipeline += [["BF.MADD", name, n, n + 5][: chance.choice([3, 4])] for n in range(6)]
+            # After a refused SELECT we differ on purpose.
+            for at in reversed(
+                [at for at, each in enumerate(pipeline) if each[0].upper() == "SELECT"]
+            ):
+                pipeline.insert(at + 1, ["SELECT", 0])
             us.send(*pipeline)
             them.send(*pipeline)
             for command in pipeline:

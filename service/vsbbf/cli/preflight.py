@@ -20,6 +20,8 @@ from vsbbf.store.store import Store
 from vsbbf.units import format_size, parse_size
 
 _OWN_DESCRIPTORS = 48
+_OWN_MEMORY_BYTES = 150 << 20
+"""What the process needs beside its filters and the requests under way."""
 
 
 def backend(settings: Settings, budget: int, limits: Limits) -> Backend:
@@ -46,6 +48,20 @@ def budget_bytes(settings: Settings) -> int:
             "process may use: lower it, or give a share such as 50%"
         )
     return size_bytes
+
+
+def memory_warning(budget: int, limit_bytes: int) -> str | None:
+    """What to say if the filters could take the memory that the process itself needs."""
+    if budget + _OWN_MEMORY_BYTES <= limit_bytes:
+        return None
+    most_bytes = (limit_bytes - _OWN_MEMORY_BYTES) >> 20 << 20
+    lower = f"lower --memory to {format_size(most_bytes)} or less, or " if most_bytes > 0 else ""
+    return (
+        f"a budget of {format_size(budget)} leaves only {format_size(limit_bytes - budget)} of the "
+        f"{format_size(limit_bytes)} that this process may use. It needs "
+        f"{format_size(_OWN_MEMORY_BYTES)} itself, and more for requests under way, so it may be "
+        f"killed as the filters fill the budget: {lower}raise the limit"
+    )
 
 
 def _followers(settings: Settings) -> list[Follower]:

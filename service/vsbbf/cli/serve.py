@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
+import os
 import signal
 import sys
+import threading
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import TypeAlias
 
@@ -17,16 +19,22 @@ from vsbbf.cli.settings import Settings
 from vsbbf.edge.context import Context
 from vsbbf.edge.load import Load
 from vsbbf.filter import kernel
+from vsbbf.filter.machine import memory_limit_bytes
 from vsbbf.http.access import Access
 from vsbbf.http.listener import HttpListener
 from vsbbf.resp.listener import RespListener
 from vsbbf.units import format_size
 
-DRAIN_SECONDS = 20
+DRAIN_SECONDS = 4
+"""For the requests that are under way at a stop."""
+STOP_SECONDS = 8.5
+"""After this a stop waits for nothing more. Docker would kill the process after ten."""
 _QUIET_START_SECONDS = 1
 """A recovery that ends this soon is over before the first request is looked at."""
 
 _Listen: TypeAlias = Callable[[], HttpListener | RespListener]
+
+_log = logging.getLogger("vsbbf")
 
 
 def run(settings: Settings) -> None:
@@ -40,6 +48,8 @@ def run(settings: Settings) -> None:
     hosts = ["*"] if settings.socket else [settings.host, *(settings.allow_host or [])]
     access = Access(tokens, hosts, private_names=settings.no_auth)
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    if warning := preflight.memory_warning(budget_bytes, memory_limit_bytes()):
+        _log.warning("%s", warning)
     # The log's thread needs the interpreter between system calls, and should not wait long for it.
     sys.setswitchinterval(0.0005)
 
@@ -72,10 +82,29 @@ def _whereabouts(settings: Settings) -> str:
     return "no persistence" if settings.no_persist else f"data in {settings.data_dir.absolute()}"
 
 
+def _exit_at_the_latest(seconds: float) -> None:
+    """Whatever hangs, ending the process loses nothing: the log has all that was acknowledged."""
+
+    def end() -> None:
+        _log.warning("stopping has taken %g seconds, and is cut short", seconds)
+        os._exit(0)
+
+    timer = threading.Timer(seconds, end)
+    timer.daemon = True
+    with suppress(RuntimeError):  # no thread can be started, but each step has its own bound
+        timer.start()
+
+
 async def _serve(context: Context, listens: list[_Listen], banner: str) -> None:
     stopping = asyncio.Event()
+
+    def stop() -> None:
+        if not stopping.is_set():
+            _exit_at_the_latest(STOP_SECONDS)
+        stopping.set()
+
     for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+        asyncio.get_running_loop().add_signal_handler(number, stop)
 
     async def open_store() -> None:
         try:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from vsbbf.errors import OverloadedError
 from vsbbf.limits import Limits
+from vsbbf.store.waiting import repeat
 from vsbbf.units import format_size
 
 SMALL_REQUEST_BYTES = 64 << 10
@@ -33,15 +34,18 @@ class Load:
 
     async def watch(self) -> None:
         """One sweep for all is cheaper than a timer for each request."""
+        await repeat(self._sweep, "checking the connections' progress")
+
+    async def _sweep(self) -> None:
         limits = self.limits
-        interval = min(1, limits.idle_timeout_seconds / 4, limits.slow_timeout_seconds / 4)
-        while True:
-            await asyncio.sleep(interval)
-            for count, connection in enumerate(list(self.connections), 1):
-                if connection in self.connections:
-                    connection.check_progress(time.monotonic())
-                if count % 500 == 0:
-                    await asyncio.sleep(0)
+        await asyncio.sleep(
+            min(1, limits.idle_timeout_seconds / 4, limits.slow_timeout_seconds / 4)
+        )
+        for count, connection in enumerate(list(self.connections), 1):
+            if connection in self.connections:
+                connection.check_progress(time.monotonic())
+            if count % 500 == 0:
+                await asyncio.sleep(0)
 
 
 class Claim:

@@ -13,6 +13,7 @@ from starlette.types import Receive, Scope, Send
 
 from vsbbf import __version__
 from vsbbf.edge.context import Context
+from vsbbf.edge.failures import FAILED, report_failure
 from vsbbf.edge.load import Claim
 from vsbbf.errors import Error, FilterChangedError, InvalidRequestError, quote
 from vsbbf.http import batches, openapi, page
@@ -25,8 +26,6 @@ from vsbbf.http.routes import CLAIM, router
 
 UNFINISHED = "vsbbf.unfinished"
 """In a scope, the answer to a batch that its connection has already begun."""
-
-_FAILED = "the server failed: its log has the cause"
 
 _log = logging.getLogger("vsbbf")
 
@@ -69,12 +68,14 @@ class App:
         return batches.parse_batch(method, path, query, headers)
 
     def answer_now(self, batch: Batch, body: bytes) -> Reply | None:
-        """None leaves it to `answer`, as does any error."""
+        """None leaves it to `answer`, as does any refusal."""
         context, started = self.context, perf_counter()
         try:
             reply = batches.answer_now(context.store, context.load.limits, batch, body)
         except Error:
             return None
+        except Exception as error:
+            return self.refuse(report_failure("a query", error))
         if reply:
             self._latency[0].observe(perf_counter() - started)
         return reply
@@ -86,9 +87,8 @@ class App:
             return await batches.answer(context.store, context.load.limits, batch, body, claim)
         except Error as error:
             return self.refuse(error)
-        except Exception:
-            _log.exception("a batch failed")
-            return self.refuse(Error(_FAILED))
+        except Exception as error:
+            return self.refuse(report_failure("a batch", error))
         finally:
             claim.reset()
             self._latency[batch.inserting].observe(perf_counter() - started)
@@ -110,6 +110,10 @@ class App:
             body = await read_batch_body(receive, headers.get(b"content-length"), max_bytes, claim)
         except Error as error:
             return self.refuse(error)
+        except ClientDisconnect:
+            raise
+        except Exception as error:
+            return self.refuse(report_failure("reading a request", error))
         return await self.answer(batch, body, claim)
 
     async def _serve_other(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -172,7 +176,7 @@ def _as_error(error: Exception, scope: Scope) -> Error:
             f"there is no route {quote(scope['path'])}: /docs lists them. "
             "Write a slash in a filter's name as %2F"
         )
-    return Error(_FAILED)
+    return Error(FAILED)  # Starlette raises it again, and uvicorn logs it
 
 
 def _methods_of(path: str) -> list[str]:

@@ -18,7 +18,7 @@ from vsbbf.errors import InvalidRequestError, quote
 from vsbbf.filter import kernel
 from vsbbf.filter.buffers import DIGEST_BYTES, Bytes
 from vsbbf.filter.steps import SLICE_KEYS, Steps
-from vsbbf.http.key_codecs import Decoder, decode_query_string, decoder_for
+from vsbbf.http.key_codecs import LINES, Decoder, decode_query_string, decode_sdk_lines, decoder_for
 from vsbbf.http.problems import MethodNotAllowedError, UnsupportedMediaTypeError
 from vsbbf.http.replies import Reply
 from vsbbf.limits import Limits
@@ -88,8 +88,20 @@ def parse_batch(
         )
     if headers.get(b"content-encoding", b"identity") != b"identity":
         raise UnsupportedMediaTypeError("the body must not be compressed")
-    return Batch(
-        name, inserting, decoder_for(headers.get(b"content-type", b"")), None, wants_bitmap, wishes
+    decode = (
+        decode_sdk_lines
+        if _is_sdk_lines(headers)
+        else decoder_for(headers.get(b"content-type", b""))
+    )
+    return Batch(name, inserting, decode, None, wants_bitmap, wishes)
+
+
+def _is_sdk_lines(headers: Mapping[bytes, bytes]) -> bool:
+    """Whether these are the very headers that the SDK sends lines with. It names no user agent."""
+    return (
+        b"user-agent" not in headers
+        and headers.get(b"accept") == BITMAP.encode()
+        and headers.get(b"content-type") == LINES.encode()
     )
 
 

@@ -1,18 +1,23 @@
 """uvicorn's HTTP connection, with a bound on everything that a peer controls."""
 
 import asyncio
+from contextlib import suppress
 from typing import Any
 
 import httptools
+from starlette.types import Message, Receive, Send
 from uvicorn.protocols.http.flow_control import FlowControl
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from vsbbf.edge.failures import report_failure
 from vsbbf.edge.load import Claim, Stopwatch
 from vsbbf.errors import Error, InvalidRequestError, OverloadedError
 from vsbbf.http.app import App
 from vsbbf.http.problems import HeadTooLargeError, RequestTimeoutError
 from vsbbf.limits import MAX_HEAD_BYTES, MAX_PIPELINED_REQUESTS
 from vsbbf.units import format_size
+
+_LINGER_SECONDS = 2.0
 
 
 class _Flow(FlowControl):
@@ -65,11 +70,20 @@ class BoundedConnection(HttpToolsProtocol):
                 data = b""
             except httptools.HttpParserUpgrade as upgrade:
                 data = self._decline_upgrade() + data[upgrade.args[0] :]
+            except httptools.HttpParserCallbackError as error:  # it was our code that raised
+                cause = error.__context__ or error
+                self._give_up(
+                    cause if isinstance(cause, Error) else report_failure("a request", cause)
+                )
             except httptools.HttpParserError as error:
-                cause = error.__context__
-                self._give_up(cause if isinstance(cause, Error) else _malformed(error))
+                self._give_up(_malformed(str(error).lower()))
         if self._head_bytes > MAX_HEAD_BYTES:
             self._give_up(_head_too_large())
+
+    def eof_received(self) -> bool:  # type: ignore[override]
+        """A peer that has finished sending still gets the answers to its whole requests."""
+        # TLS has no half-closed connections.
+        return not self.transport.get_extra_info("sslcontext") and self._close_after_answers()
 
     def on_headers_complete(self) -> None:
         self._head_bytes = 0
@@ -79,6 +93,7 @@ class BoundedConnection(HttpToolsProtocol):
             raise _head_too_large()
         if len(self.pipeline) >= MAX_PIPELINED_REQUESTS:
             raise OverloadedError("too many pipelined requests")
+        _check_url(self.url)
         self._begin_cycle()
 
     def on_body(self, body: bytes) -> None:
@@ -125,9 +140,15 @@ class BoundedConnection(HttpToolsProtocol):
             self.transport.close()
 
     def _start_asgi_task(self, cycle: Any, app: Any) -> None:
-        async def counted(*arguments: Any) -> None:
+        async def counted(scope: Any, receive: Any, send: Any) -> None:
             try:
-                await app(*arguments)
+                if cycle.waiting_for_100_continue:
+                    await self._answer_expecting(cycle, app, receive, send)
+                else:
+                    await app(scope, receive, send)
+            except asyncio.CancelledError:  # the server is stopping, and has waited long enough
+                cycle.disconnected = True
+                self.transport.abort()
             finally:
                 self._tasks -= 1
                 self._leave_if_done()
@@ -135,6 +156,30 @@ class BoundedConnection(HttpToolsProtocol):
         self._running = cycle
         self._tasks += 1
         super()._start_asgi_task(cycle, counted)
+
+    async def _answer_expecting(self, cycle: Any, app: Any, receive: Receive, send: Send) -> None:
+        """Serve a request whose peer waits for "100 Continue" before it sends the body.
+
+        If it is answered without that, nobody knows whether the body or a new request comes next,
+        so the connection ends. What still arrives is read for a moment, since closing at once
+        would answer that with a reset, and the peer could lose the response.
+        """
+        is_last = False
+
+        async def send_last_if_unread(message: Message) -> None:
+            nonlocal is_last
+            if cycle.waiting_for_100_continue and cycle.more_body:
+                is_last = self._deaf = True
+                cycle.keep_alive = False
+            await send(message)
+            if is_last:
+                cycle.keep_alive = True  # the header is sent, and uvicorn must not close at once
+
+        await app(cycle.scope, receive, send_last_if_unread)
+        if is_last and not self.transport.is_closing():
+            if self.transport.can_write_eof():
+                self.transport.write_eof()
+            self.loop.call_later(_LINGER_SECONDS, self.transport.close)
 
     def _leave_if_done(self) -> None:
         """Or a peer could pile work up without bound, by hanging up and connecting again."""
@@ -158,18 +203,24 @@ class BoundedConnection(HttpToolsProtocol):
         """Read nothing more, and hang up once the whole requests before this have their answers."""
         if self._deaf:
             return
-        self._deaf = True
-        if self.pipeline and self.cycle.more_body:
-            self.pipeline.popleft()
-            self.cycle = self.pipeline[0][0] if self.pipeline else self._running
-        if self._is_answering() and not self.cycle.more_body:
-            self.cycle.keep_alive = False
+        if self._close_after_answers():
             return
         if not (self.cycle and self.cycle.scope is self.scope and self.cycle.response_started):
             self.transport.write(self._app.last_words(error))
         if self._is_answering():
             self.cycle.disconnected = True
         self.transport.close()
+
+    def _close_after_answers(self) -> bool:
+        """Read nothing more. Returns whether an answer is due, which then ends the connection."""
+        self._deaf = True
+        if self.pipeline and self.cycle.more_body:
+            self.pipeline.popleft()
+            self.cycle = self.pipeline[0][0] if self.pipeline else self._running
+        if self._is_answering() and not self.cycle.more_body:
+            self.cycle.keep_alive = False
+            return True
+        return False
 
     def _decline_upgrade(self) -> bytes:
         """The parser would skip the body of a request that offers HTTP/2. Start over without."""
@@ -189,6 +240,13 @@ def _head_too_large() -> Error:
     )
 
 
-def _malformed(error: Exception) -> Error:
-    cause = "its URL is invalid" if error.__context__ else str(error).lower()
+def _check_url(url: bytes) -> None:
+    """Refuse the URLs that uvicorn would raise on, so that its exceptions are all unexpected."""
+    with suppress(httptools.HttpParserInvalidURLError):
+        if (path := httptools.parse_url(url).path) and path.isascii():
+            return
+    raise _malformed("its URL is invalid")
+
+
+def _malformed(cause: str) -> Error:
     return InvalidRequestError(f"this is not an HTTP/1.1 request ({cause})")

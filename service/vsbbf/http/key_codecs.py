@@ -13,6 +13,7 @@ from vsbbf.filter.core import SLICE_DIGEST_BYTES
 from vsbbf.filter.keys import digest_list, long_key
 from vsbbf.filter.steps import SLICE_KEYS
 from vsbbf.http.json_keys import decode_json
+from vsbbf.http.mislabelled import find_mislabel
 from vsbbf.http.problems import UnsupportedMediaTypeError
 
 JSON = "application/json"
@@ -41,6 +42,23 @@ def decode_lines(body: bytes | bytearray, max_key_bytes: int) -> Iterator[Bytes]
             raise long_key(position, max_key_bytes)
         position += len(digests) // DIGEST_BYTES
         yield digests
+
+
+def decode_checked_lines(body: bytes | bytearray, max_key_bytes: int) -> Iterator[Bytes]:
+    """Lines, unless the body is plainly something else."""
+    if mislabel := find_mislabel(body):
+        what, remedy = mislabel
+        raise UnsupportedMediaTypeError(
+            f"the body is labelled {LINES}, which means one key on each line, but it is {what}: "
+            f"{remedy}. If it really is a key, send it as {PREFIXED}"
+        )
+    return decode_lines(body, max_key_bytes)
+
+
+def decode_sdk_lines(body: bytes | bytearray, max_key_bytes: int) -> Iterator[Bytes]:
+    """The SDK ends every key with a line feed, and its keys may look like anything."""
+    decode = decode_lines if body.endswith(b"\n") else decode_checked_lines
+    return decode(body, max_key_bytes)
 
 
 def decode_prefixed(body: bytes | bytearray, max_key_bytes: int) -> Iterator[Bytes]:
@@ -84,7 +102,7 @@ _DECODERS: dict[str, Decoder] = {
     JSON: decode_json,
     "": decode_json,
     "application/x-www-form-urlencoded": decode_json,  # what `curl -d` sends unless told otherwise
-    LINES: decode_lines,
+    LINES: decode_checked_lines,
     PREFIXED: decode_prefixed,
     DIGESTS: decode_digests,
 }

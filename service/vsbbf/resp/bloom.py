@@ -9,6 +9,7 @@ from vsbbf.edge.tokens import Role
 from vsbbf.errors import FilterExistsError, FilterNotFoundError
 from vsbbf.filter import kernel
 from vsbbf.filter.buffers import DIGEST_BYTES, Bytes
+from vsbbf.filter.core import REFUSED
 from vsbbf.filter.spec import MAX_ERROR_RATE, MIN_ERROR_RATE
 from vsbbf.filter.stats import Stats
 from vsbbf.resp.reader import MAX_OTHER_WORDS
@@ -68,17 +69,12 @@ async def add(
 ) -> Raw:
     """A full filter ends a command's reply at the key that it refuses. The next command goes on."""
     added, _ = await session.store.insert_uncommitted(name, digests, if_missing, until_full=True)
-    taken, total = len(added), len(digests) // DIGEST_BYTES
-    if taken == total:
+    if REFUSED not in added:
         return Raw(kernel.spell_replies(added, shapes, session.resp3))
-    # From here on, the only keys that it accepts are those that it has.
-    rest = memoryview(digests)[taken * DIGEST_BYTES :]
-    present = (await session.store.query(name, rest)).present
-    accepted, added = b"\1" * taken + b"\0" + present[1:], added + bytes(total - taken)
     replies, start = [], 0
     for shape in array("I", shapes):
         end = start + (shape or 1)
-        refused = accepted.find(0, start, end)
+        refused = added.find(REFUSED, start, end)
         flags = added[start : end if refused < 0 else refused]
         replies.append(b"*%d\r\n" % (len(flags) + (refused >= 0)) if shape else b"")
         replies.append(kernel.spell_replies(flags, bytes(4 * len(flags)), session.resp3))

@@ -3,7 +3,7 @@
 from itertools import islice
 
 from vsbbf.edge.tokens import Role
-from vsbbf.resp import bloom, handshake, keyspace
+from vsbbf.resp import bloom, handshake, info, keyspace
 from vsbbf.resp.replies import CommandError, Value, shown, wrong_arity
 from vsbbf.resp.session import Command, Session
 from vsbbf.resp.words import Words
@@ -72,13 +72,14 @@ def _help(group: str) -> Command:
     return Command(f"{group}|help", run, Role.READER, 0, 0)
 
 
-_GROUPS = ("client", "command", "module")
+_GROUPS = ("client", "command", "memory", "module")
 _ALL = [
     *bloom.COMMANDS,
     *keyspace.COMMANDS,
     *handshake.COMMANDS,
+    *info.COMMANDS,
     *map(_help, _GROUPS),
-    *(Command(name, handshake.ok, Role.READER, 1, None) for name in ("client", "module")),
+    *(Command(name, handshake.ok, Role.READER, 1, None) for name in ("client", "memory", "module")),
     Command("command", _describe_all, Role.READER, 0, None),
     Command("command|info", _describe_all, Role.READER, 0, _MAX_DESCRIBED),
     Command("command|count", _count, Role.READER, 0, 0),
@@ -89,5 +90,6 @@ _ALL = [
     Command("reset", _reset, Role.NOBODY, 0, 0),
     *(Command(name, handshake.ok, Role.READER, 0, 0) for name in ("multi", "exec", "discard")),
 ]
+DATA_COMMANDS = {command.name for command in (*bloom.COMMANDS, *keyspace.COMMANDS)}
 TABLE = {command.name.encode(): command for command in _ALL if "|" not in command.name}
 _SUBCOMMANDS = {command.name: command for command in _ALL if "|" in command.name}

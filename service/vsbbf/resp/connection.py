@@ -3,12 +3,14 @@
 import asyncio
 from time import perf_counter
 
+from vsbbf.edge.failures import report_failure
 from vsbbf.edge.load import SMALL_REQUEST_BYTES, Claim, Stopwatch
 from vsbbf.errors import Error, OverloadedError
 from vsbbf.filter import kernel
 from vsbbf.filter.steps import SLICE_KEYS
 from vsbbf.resp.dialogue import Dialogue
 from vsbbf.resp.reader import ForeignProtocolError, ProtocolError, Reader, Run
+from vsbbf.resp.replies import encode_error
 from vsbbf.resp.session import Session, Shared
 from vsbbf.resp.words import Words, decode_name
 from vsbbf.store import eager
@@ -36,7 +38,7 @@ class Connection(asyncio.Protocol):
         self._input, self._output = Claim(self._load), Claim(self._load)
         self._stopwatch = Stopwatch()
         self._is_idle = False
-        """Logged in, with nothing half read, queued, under way or unsent."""
+        """Logged in to database 0, with nothing half read, queued, under way or unsent."""
         self._is_busy = self._is_stopping = self._is_paused = self._peer_is_done = False
         self._is_lost = False
         self._drained: asyncio.Future[None] | None = None
@@ -54,19 +56,11 @@ class Connection(asyncio.Protocol):
             self._let_go()
 
     def data_received(self, data: bytes) -> None:
-        if self._is_idle and self._answer_queries(data):
-            return
-        self._is_idle = False
-        self._received_bytes += len(data)
-        self._reader.buffer += data
-        if not self._is_busy:
-            self._is_busy = True
-            serving = eager.start(self._serve())
-            if serving:
-                self.task = asyncio.ensure_future(serving)
-        elif len(self._reader.buffer) > _READ_AHEAD_BYTES and not self._is_paused:
-            self._is_paused = True
-            self._transport.pause_reading()
+        try:
+            if not (self._is_idle and self._answer_queries(data)):
+                self._read(data)
+        except Exception as error:
+            self._break_off(error)
 
     def eof_received(self) -> bool:
         """A peer that has sent its last command still gets the replies."""
@@ -132,6 +126,19 @@ class Connection(asyncio.Protocol):
         self._latency.observe(perf_counter() - started, len(run[3]) >> 2)
         return True
 
+    def _read(self, data: bytes) -> None:
+        self._is_idle = False
+        self._received_bytes += len(data)
+        self._reader.buffer += data
+        if not self._is_busy:
+            self._is_busy = True
+            serving = eager.start(self._serve())
+            if serving:
+                self.task = asyncio.ensure_future(serving)
+        elif len(self._reader.buffer) > _READ_AHEAD_BYTES and not self._is_paused:
+            self._is_paused = True
+            self._transport.pause_reading()
+
     async def _serve(self) -> None:
         session, dialogue, reader = self._session, self._dialogue, self._reader
         deadline = perf_counter() + TURN_SECONDS
@@ -148,6 +155,8 @@ class Connection(asyncio.Protocol):
                     deadline = perf_counter() + TURN_SECONDS
             if dialogue.reply_bytes:
                 await self._flush()
+        except Exception as error:
+            self._break_off(error)
         finally:
             self._is_busy, self.task = False, None
             if self._is_stopping or self._peer_is_done or session.quitting:
@@ -157,6 +166,7 @@ class Connection(asyncio.Protocol):
             else:
                 self._is_idle = (
                     bool(session.role)
+                    and not session.wants_other_database
                     and reader.is_between_commands
                     and (dialogue.queued is None and self._drained is None)
                 )
@@ -189,6 +199,17 @@ class Connection(asyncio.Protocol):
             load = self._load
             if unsent > MAX_UNREAD_BYTES or load.in_flight_bytes > load.limits.max_in_flight_bytes:
                 await drained
+
+    def _break_off(self, error: Exception) -> None:
+        """Replies may have been lost, and a later one could pass for an earlier command's."""
+        self._is_stopping, self._is_idle = True, False
+        try:
+            failure = report_failure("a connection to the Redis port", error)
+            self._session.context.traffic.errors["resp", failure.code] += 1
+            if not self._transport.is_closing():
+                self._transport.write(encode_error(failure))
+        finally:
+            self._transport.close()
 
     def _let_go(self) -> None:
         self._load.connections.discard(self)

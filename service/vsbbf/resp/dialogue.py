@@ -1,15 +1,15 @@
 """Checking commands, running them or queueing them for EXEC, and holding replies for the log."""
 
 import asyncio
-import logging
 from time import perf_counter
 from typing import NamedTuple
 
+from vsbbf.edge.failures import report_failure
 from vsbbf.edge.load import Claim
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import Error, TooLargeError
 from vsbbf.resp import bloom, keyspace
-from vsbbf.resp.commands import TABLE, check_arity, look_up
+from vsbbf.resp.commands import DATA_COMMANDS, TABLE, check_arity, look_up
 from vsbbf.resp.gate import Scope
 from vsbbf.resp.reader import Run
 from vsbbf.resp.replies import CommandError, RefusedError, encode, encode_error
@@ -20,8 +20,6 @@ from vsbbf.units import format_size
 
 _NEVER_QUEUED = ("multi", "exec", "discard", "quit", "reset")
 _QUEUED_OVERHEAD_BYTES = 256
-
-_log = logging.getLogger("vsbbf")
 
 
 class _Call(NamedTuple):
@@ -163,6 +161,11 @@ class Dialogue:
     async def _run(self, call: _Call) -> None:
         (command, item, count), session, started = call, self.session, perf_counter()
         try:
+            if session.wants_other_database and command.name in DATA_COMMANDS:
+                raise CommandError(
+                    "ERR this connection asked for a database that does not exist, and there is "
+                    "only database 0: configure the client for that, or send SELECT 0"
+                )
             if isinstance(item, Run):
                 batch = bloom.add if item.inserting else bloom.query
                 reply: bytes = await batch(
@@ -175,9 +178,8 @@ class Dialogue:
                 self._inserts.append((len(self._replies), count))
         except Error as error:
             reply = self._encode_error(error, count)
-        except Exception:
-            _log.exception("a command failed")
-            reply = self._encode_error(Error("the server failed: its log has the cause"), count)
+        except Exception as error:
+            reply = self._encode_error(report_failure("a command", error), count)
         finally:
             session.claim.reset()
         self._reply(reply)

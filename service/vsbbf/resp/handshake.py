@@ -1,11 +1,9 @@
-"""The commands that clients send about the connection and the server."""
+"""The commands that clients send about their connection."""
 
 import re
-from contextlib import suppress
 
-from vsbbf import __version__
 from vsbbf.edge.tokens import Role
-from vsbbf.errors import NotReadyError
+from vsbbf.resp.info import MODULES, REDIS_VERSION
 from vsbbf.resp.reader import MAX_OTHER_WORDS
 from vsbbf.resp.replies import (
     CommandError,
@@ -18,10 +16,6 @@ from vsbbf.resp.replies import (
 )
 from vsbbf.resp.session import Command, Session
 from vsbbf.resp.words import Words
-
-# The versions whose behaviour we follow. Clients choose their commands by them.
-_REDIS_VERSION = "7.2.0"
-_MODULES: Value = [{b"name": b"bf", b"ver": 20802, b"path": b"", b"args": []}]
 
 
 def _log_in(session: Session, user: bytes, password: bytes) -> None:
@@ -74,12 +68,12 @@ async def _hello(session: Session, words: Words) -> Value:
     session.resp3, session.name = version == 3, name
     return {
         b"server": b"redis",
-        b"version": _REDIS_VERSION.encode(),
+        b"version": REDIS_VERSION.encode(),
         b"proto": version,
         b"id": session.id,
         b"mode": b"standalone",
         b"role": b"master",
-        b"modules": _MODULES,
+        b"modules": MODULES,
     }
 
 
@@ -94,8 +88,11 @@ async def _echo(session: Session, words: Words) -> Value:
 
 
 async def _select(session: Session, words: Words) -> Value:
+    # Clients ignore the refusal, and what they meant for another database would land in this one.
+    session.wants_other_database = True
     if words.integer():
         raise CommandError("ERR DB index is out of range")
+    session.wants_other_database = False
     return "OK"
 
 
@@ -121,40 +118,6 @@ async def _client_info(session: Session, words: Words) -> Value:
     return Verbatim(f"id={session.id} name={name} db=0 user=default resp={version}\n")
 
 
-async def _modules(session: Session, words: Words) -> Value:
-    return _MODULES
-
-
-async def _info(session: Session, words: Words) -> Value:
-    sections: dict[str, dict[str, object]] = {
-        "Server": {
-            "redis_version": _REDIS_VERSION,
-            "redis_mode": "standalone",
-            "vsbbf_version": __version__,
-        },
-        "Clients": {"connected_clients": len(session.context.load.connections)},
-        "Memory": {"maxmemory_policy": "noeviction"},
-        "Persistence": {"loading": 1},
-        "Replication": {"role": "master", "connected_slaves": 0},
-        "Cluster": {"cluster_enabled": 0},
-        "Keyspace": {},
-    }
-    with suppress(NotReadyError):
-        stats = await session.store.server_stats()
-        sections["Server"]["uptime_in_seconds"] = int(stats.uptime_seconds)
-        sections["Memory"] |= {"used_memory": stats.used_bytes, "maxmemory": stats.budget_bytes}
-        sections["Persistence"] = {"loading": 0, "aof_enabled": int(bool(stats.storage))}
-        sections["Keyspace"] = {"db0": f"keys={stats.filters}"} if stats.filters else {}
-    asked = {shown(word).lower() for word in words}
-    everything = not asked or asked & {"all", "default", "everything"}
-    texts = [
-        f"# {title}\r\n" + "".join(f"{key}:{value}\r\n" for key, value in fields.items())
-        for title, fields in sections.items()
-        if everything or title.lower() in asked
-    ]
-    return Verbatim("\r\n".join(texts))
-
-
 COMMANDS = [
     Command("auth", _auth, Role.NOBODY, 1, None),
     Command("hello", _hello, Role.NOBODY, 0, MAX_OTHER_WORDS),
@@ -166,6 +129,4 @@ COMMANDS = [
     Command("client|setname", _set_name, Role.READER, 1, 1),
     Command("client|setinfo", ok, Role.READER, 2, 2),
     Command("client|info", _client_info, Role.READER, 0, 0),
-    Command("module|list", _modules, Role.READER, 0, 0),
-    Command("info", _info, Role.READER, 0, MAX_OTHER_WORDS),
 ]

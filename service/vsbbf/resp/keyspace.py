@@ -9,7 +9,7 @@ from functools import partial
 from itertools import islice
 
 from vsbbf.edge.tokens import Role
-from vsbbf.errors import FilterNotFoundError, InvalidNameError
+from vsbbf.errors import FilterExistsError, FilterNotFoundError, InvalidNameError
 from vsbbf.limits import MAX_TTL_SECONDS
 from vsbbf.resp.glob import compile_glob
 from vsbbf.resp.reader import MAX_OTHER_WORDS
@@ -74,12 +74,25 @@ async def _type(session: Session, words: Words) -> Value:
     return _TYPE if await _is_there(session, words.name()) else "none"
 
 
-async def _rename(session: Session, words: Words) -> Value:
+async def _rename(replace: bool, session: Session, words: Words) -> Value:
     try:
-        await session.store.rename(words.name(), words.name())
+        await session.store.rename(words.name(), words.name(), replace)
     except FilterNotFoundError:
         raise CommandError("ERR no such key") from None
-    return "OK"
+    except FilterExistsError:
+        return 0
+    return "OK" if replace else 1
+
+
+async def _memory_usage(session: Session, words: Words) -> Value:
+    name = words.name()
+    while words.left:  # the size is exact, so the number of samples means nothing
+        if words.option() != b"SAMPLES" or not words.left or words.integer() < 0:
+            raise syntax_error()
+    try:
+        return (await session.store.stats(name)).charged_bytes
+    except _MISSING:
+        return None
 
 
 async def _size(session: Session, words: Words) -> Value:
@@ -157,12 +170,15 @@ async def _persist(session: Session, words: Words) -> Value:
         return 0
 
 
-async def _ttl(per_second: int, session: Session, words: Words) -> Value:
+async def _ttl(command: str, session: Session, words: Words) -> Value:
     try:
         seconds = await session.store.ttl(words.name())
     except _MISSING:
         return -2
-    return -1 if seconds is None else round(seconds * per_second)
+    if seconds is None:
+        return -1
+    seconds += time.time() if command.endswith("time") else 0
+    return round(seconds * (1000 if command.startswith("p") else 1))
 
 
 COMMANDS = [
@@ -173,10 +189,14 @@ COMMANDS = [
         for name in ("expire", "pexpire", "expireat", "pexpireat")
     ),
     Command("persist", _persist, Role.WRITER, 1, 1, 1),
-    Command("rename", _rename, Role.WRITER, 2, 2, 2),
-    Command("ttl", partial(_ttl, 1), Role.READER, 1, 1, 1),
-    Command("pttl", partial(_ttl, 1000), Role.READER, 1, 1, 1),
-    Command("exists", _exists, Role.READER, 1, None, -1),
+    Command("rename", partial(_rename, True), Role.WRITER, 2, 2, 2),
+    Command("renamenx", partial(_rename, False), Role.WRITER, 2, 2, 2),
+    *(
+        Command(name, partial(_ttl, name), Role.READER, 1, 1, 1)
+        for name in ("ttl", "pttl", "expiretime", "pexpiretime")
+    ),
+    *(Command(name, _exists, Role.READER, 1, None, -1) for name in ("exists", "touch")),
+    Command("memory|usage", _memory_usage, Role.READER, 1, MAX_OTHER_WORDS, 1),
     Command("type", _type, Role.READER, 1, 1, 1),
     Command("dbsize", _size, Role.READER, 0, 0),
     Command("keys", _keys, Role.READER, 1, 1),

@@ -16,7 +16,7 @@ _TOO_MANY = b"-ERR max number of clients reached\r\n"
 
 class RespListener:
     def __init__(self, context: Context, bound: socket.socket, tls: ssl.SSLContext | None) -> None:
-        self._shared = Shared(context, Transfers(context.store))
+        self._shared = Shared(context, Transfers(context.store), bound.getsockname()[1])
         self._connections: set[Connection] = set()
         protocol = partial(Connection, self._shared, self._connections)
         self._acceptor = Acceptor(bound, tls, context.load, protocol, lambda _: _TOO_MANY)

@@ -23,13 +23,14 @@ class Shared:
 
     context: Context
     transfers: Transfers
+    port: int
     gate: Gate = field(default_factory=Gate)
     cursors: dict[int, str] = field(default_factory=dict)
     """For each SCAN under way, the last name that it has passed."""
     cursor_numbers: Iterator[int] = field(
         default_factory=lambda: itertools.count(secrets.randbits(40) + 1)
     )
-    client_numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
+    connections_received: int = 0
 
 
 class Session:
@@ -40,13 +41,16 @@ class Session:
         self.limits = shared.context.load.limits
         self.claim = Claim(shared.context.load)
         """For the command under way."""
-        self.id = next(shared.client_numbers)
+        shared.connections_received += 1
+        self.id = shared.connections_received
         self.quitting = False
         self.reset()
 
     def reset(self) -> None:
         self.role = Role.NOBODY if self.context.tokens.required else Role.WRITER
         self.resp3 = False
+        self.wants_other_database = False
+        """Its last SELECT was refused."""
         self.name: bytes | None = None
 
 
