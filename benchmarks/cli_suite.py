@@ -10,9 +10,9 @@ from contextlib import suppress
 from pathlib import Path
 from statistics import median
 
-from benchmarks import load, report, servers
+from benchmarks import load, report, scale, servers
 
-KEYS = 10_000_000
+KEYS = scale.choose(10_000_000, 5000)
 _COMMAND = [sys.executable, "-m", "vsbbf"]
 
 
@@ -32,10 +32,10 @@ def run() -> None:
             path = Path(folder, name)
             with path.open("wb") as file:
                 for start in range(0, keys, 100_000):
-                    file.writelines(row % key for key in load.keys(start, 100_000))
+                    file.writelines(row % key for key in load.keys(start, min(keys, 100_000)))
                 os.fsync(file.fileno())
             runs = []
-            for _ in range(3 if target else 1):
+            for _ in range(scale.choose(3, 1) if target else 1):
                 subject = client.create("load", capacity=keys)
                 runs.append(
                     _measure(
@@ -58,7 +58,7 @@ def run() -> None:
                 f"{keys:,} in {name}", report.per_second(rate), f"{runs[0][1] >> 20} MiB", verdict
             )
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
-    seconds = median(_measure(["insert", "--help"])[0] for _ in range(9))
+    seconds = median(_measure(["insert", "--help"])[0] for _ in range(scale.choose(9, 1)))
     report.row("`--help`", f"{seconds:.2f} s", "", f"0.3 s, {'met' if seconds < 0.3 else 'MISSED'}")
 
 

@@ -7,10 +7,12 @@ from contextlib import ExitStack, contextmanager
 from itertools import count
 from statistics import median
 
-from benchmarks import load, report, servers
+from benchmarks import load, report, scale, servers
 from benchmarks.http_suite import CAPACITY, key_rate
 from tests.support.nats_servers import Nats
 
+_SHARD_COUNTS = scale.choose([2, 16], [2])
+_ROUNDS = scale.choose(5, 1)
 _PATH = "/v1/filters/bench"
 _WORK = [
     "insert, 10,000 keys",
@@ -24,10 +26,10 @@ _WORK = [
 def run() -> None:
     with tempfile.TemporaryDirectory() as data, servers.vsbbf("--data-dir", data) as port:
         columns = [_measure(port)]
-    for shard_count in (2, 16):
+    for shard_count in _SHARD_COUNTS:
         with _cluster(shard_count) as port:
             columns.append(_measure(port))
-    report.heading("work", "one node", "2 shards", "16 shards")
+    report.heading("work", "one node", *(f"{each} shards" for each in _SHARD_COUNTS))
     for row in zip(_WORK, *columns, strict=True):
         report.row(*row)
 
@@ -49,21 +51,24 @@ def _measure(port: int) -> list[str]:
     with servers.client(port) as client:
         client.create("bench", capacity=CAPACITY, error_rate=0.01)
     starts, rates = count(0, 10_000), []
-    for _ in range(5):
+    for _ in range(_ROUNDS):
         inserts = [
-            load.http_lines(f"{_PATH}/insert", load.keys(next(starts), 10_000)) for _ in range(100)
+            load.http_lines(f"{_PATH}/insert", load.keys(next(starts), 10_000))
+            for _ in range(scale.choose(100, 2))
         ]
         rates.append(load.request_rate(port, inserts, 4) * 10_000)
     cells = [report.per_second(median(rates))]
-    batches = [load.half_present(next(starts), 10_000, seed) for seed in range(20)]
+    batches = [load.half_present(next(starts), 10_000, seed) for seed in range(scale.choose(20, 2))]
     paths = [f"{_PATH}/query", f"{_PATH}/query?fresh=false"]
     for path in paths:
         queries = [load.http_lines(path, batch) for batch in batches]
-        cells.append(report.per_second(median(key_rate(port, queries, 10_000) for _ in range(5))))
+        cells.append(
+            report.per_second(median(key_rate(port, queries, 10_000) for _ in range(_ROUNDS)))
+        )
     for path in paths:
         seconds = [
             each
-            for key in load.keys(0, 16)
+            for key in load.keys(0, scale.choose(16, 1))
             for each in load.latencies(port, load.http_lines(path, [key]), load.for_seconds(0.15))
         ]
         cells.append(f"{median(seconds) * 1000:.2f} ms")

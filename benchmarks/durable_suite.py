@@ -5,7 +5,7 @@ from pathlib import Path
 
 import redis
 
-from benchmarks import load, report, servers
+from benchmarks import load, report, scale, servers
 from benchmarks.http_suite import CAPACITY, compare_fill
 
 
@@ -26,18 +26,21 @@ def run() -> None:
 
 
 def _query_beside_a_snapshot() -> None:
+    snapshot_soon = scale.choose([], ["--snapshot-after", "1MB"])
     with (
         tempfile.TemporaryDirectory() as data,
-        servers.vsbbf("--data-dir", data, "--memory", "2GiB") as port,
+        servers.vsbbf("--data-dir", data, "--memory", "2GiB", *snapshot_soon) as port,
         servers.client(port) as client,
     ):
-        large = client.create("large", memory="1GiB")
+        large = client.create("large", memory=scale.choose("1GiB", "4MiB"))
         query = load.http_lines("/v1/filters/large/query", [b"key"])
         report.latency_heading()
         report.latency_row("idle", load.latencies(port, query, load.for_seconds(3)))
 
         start = 0
-        while not (storage := client.stats().storage) or not storage.snapshot_running:
+        while not (storage := client.stats().storage) or not (
+            storage.snapshot_running or storage.snapshots
+        ):
             large.add_many(load.keys(start, 50_000))
             start += 50_000
         old_log = Path(data, "log/00000001.log")

@@ -5,14 +5,14 @@ from statistics import median
 
 import redis
 
-from benchmarks import load, report, servers
+from benchmarks import load, report, scale, servers
 from benchmarks.http_suite import CAPACITY
 
 
 def run() -> None:
     report.heading("", "RedisBloom", "vsbbf")
     starts = []
-    for _ in range(5):
+    for _ in range(scale.choose(5, 1)):
         before = time.perf_counter()
         with servers.redisbloom() as port:
             peer_seconds = time.perf_counter() - before
@@ -48,5 +48,6 @@ def _cost(port: int, capacity: int, flags: list[str]) -> str:
     batches = (load.keys(at, 10_000) for at in range(0, CAPACITY, 10_000))
     load.request_rate(port, (load.resp_command(b"BF.MADD", b"bench", *keys) for keys in batches), 2)
     size_bytes = server.bf().info("bench").size
-    wrong = sum(server.bf().mexists("bench", *load.keys(CAPACITY, 500_000))) / 500_000
+    absent = load.keys(CAPACITY, CAPACITY // 20)
+    wrong = sum(server.bf().mexists("bench", *absent)) / len(absent)
     return f"{size_bytes * 8 / CAPACITY:.2f} bits a key, {wrong:.2%} error"

@@ -7,11 +7,11 @@ from functools import partial
 
 import redis
 
-from benchmarks import load, report, servers
+from benchmarks import load, report, scale, servers
 
-CAPACITY = 10_000_000
+CAPACITY = scale.choose(10_000_000, 100_000)
 CONNECTIONS = 4
-_FILL_ROUNDS = 10
+_FILL_ROUNDS = scale.choose(10, 1)
 _QUERY = "/v1/filters/bench/query"
 
 
@@ -27,7 +27,7 @@ def run() -> None:
         report.comparison_heading("RedisBloom")
         compare_fill("insert, 10,000 keys as lines", peer_port, port, CAPACITY, 5)
 
-        batches = [load.half_present(CAPACITY, 10_000, seed) for seed in range(50)]
+        batches = [load.half_present(CAPACITY, 10_000, seed) for seed in range(scale.choose(50, 2))]
         texts = [[key.decode() for key in batch] for batch in batches]
         for answers in (peer.mexists("bench", *texts[0]), ours.contains_many(texts[0])):
             if not 4800 < sum(answers) < 5300:

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import redis
 
-from benchmarks import load, report, servers
+from benchmarks import load, report, scale, servers
 from benchmarks.http_suite import CAPACITY, as_lines, compare_fill, compare_query
 from vsbbf import Filter
 
-SIZE_BYTES = 1 << 30
-_CHUNK_BYTES = 16 << 20
+SIZE_BYTES = scale.choose(1 << 30, 1 << 22)
+_CHUNK_BYTES = SIZE_BYTES // 64
 _PEER_BITS_PER_KEY = 11.03
 
 
@@ -25,7 +25,9 @@ def run() -> None:
         _fill_ours(port)
         report.comparison_heading("RedisBloom")
         compare_fill("insert, 10,000 keys as lines, 1 GiB filter", peer_port, port, CAPACITY, 4)
-        batches = [load.half_present(CAPACITY, 10_000, seed) for seed in range(200)]
+        batches = [
+            load.half_present(CAPACITY, 10_000, seed) for seed in range(scale.choose(200, 2))
+        ]
         compare_query(
             "query, 10,000 keys as lines, 1 GiB filter", peer_port, port, batches, as_lines, 4
         )

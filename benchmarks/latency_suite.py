@@ -6,14 +6,14 @@ from itertools import cycle
 
 import redis
 
-from benchmarks import load, report, servers
+from benchmarks import load, report, scale, servers
 from benchmarks.http_suite import CAPACITY
 
 _SECONDS = 5
 
 
 def run() -> None:
-    keys = load.keys(0, 1_000_000)
+    keys = load.keys(0, scale.choose(1_000_000, 10_000))
     report.latency_heading()
     with servers.vsbbf() as port, servers.client(port) as client:
         client.create("bench", capacity=CAPACITY)

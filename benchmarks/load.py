@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import cycle
 
+from benchmarks import scale
 from benchmarks.servers import TOKEN
 
 ROUND_SECONDS = 0.7
@@ -42,11 +43,11 @@ def resp_command(*words: bytes) -> bytes:
 
 
 def for_a_round(requests: Sequence[bytes]) -> Iterator[bytes]:
-    deadline = time.perf_counter() + ROUND_SECONDS
+    deadline = time.perf_counter() + scale.choose(ROUND_SECONDS, 0.05)
     for request in cycle(requests):
+        yield request
         if time.perf_counter() > deadline:
             return
-        yield request
 
 
 def request_rate(port: int, requests: Iterable[bytes], connections: int) -> float:
@@ -87,7 +88,7 @@ def request_rate(port: int, requests: Iterable[bytes], connections: int) -> floa
 
 
 def for_seconds(seconds: float) -> Callable[[], bool]:
-    deadline = time.perf_counter() + seconds
+    deadline = time.perf_counter() + scale.choose(seconds, 0.1)
     return lambda: time.perf_counter() < deadline
 
 
@@ -95,7 +96,7 @@ def latencies(port: int, request: bytes, go_on: Callable[[], object]) -> list[fl
     """The seconds that each of a series of small requests takes, one a millisecond."""
     seconds, buffer = [], bytearray(1 << 16)
     with socket.create_connection(("127.0.0.1", port), _TIMEOUT_SECONDS) as link:
-        while go_on():
+        while go_on() or len(seconds) < 2:  # the least that has percentiles
             time.sleep(0.001)
             started = time.perf_counter()
             link.sendall(request)

@@ -8,7 +8,7 @@ from typing import Any
 import abloom
 import rbloom
 
-from benchmarks import load, report
+from benchmarks import load, report, scale
 from benchmarks.http_suite import CAPACITY
 from vsbbf import Filter
 
@@ -24,7 +24,9 @@ def run() -> None:
         fills = (partial(next, _fill_rates(add)) for add in (peer.update, ours.add_many))
         report.compare(f"`add_many`, 10,000 keys, against {name}", *fills, target, rounds=10)
 
-    batches = [load.half_present(CAPACITY, _BATCH_KEYS, seed) for seed in range(30)]
+    batches = [
+        load.half_present(CAPACITY, _BATCH_KEYS, seed) for seed in range(scale.choose(30, 2))
+    ]
     for name, peer in peers.items():
         report.compare(
             f"`contains_many`, 10,000 keys, against {name}",

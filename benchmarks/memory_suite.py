@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from benchmarks import load, report, servers
+from benchmarks import load, report, scale, servers
 
-BUDGET_BYTES = 2 << 30
+BUDGET_BYTES = scale.choose(2 << 30, 4 << 20)
 ALLOWED_BYTES = 150 << 20
+_BATCH_KEYS = scale.choose(500_000, 50_000)
 
 
 def run() -> None:
@@ -19,19 +20,20 @@ def run() -> None:
     with tempfile.TemporaryDirectory() as folder:
         data, file = Path(folder, "data"), Path(folder, "export")
         flags = ["--data-dir", str(data), "--memory", str(BUDGET_BYTES)]
+        flags += scale.choose([], ["--snapshot-after", "1MB"])
         with servers.vsbbf_process(*flags) as (port, process), servers.client(port) as client:
             large, small = (client.create(share, memory=share) for share in ("81%", "9%"))
             used_bytes = client.stats().used_bytes
             with _measuring("inserts and a snapshot", data, [process], used_bytes):
                 start = 0
                 while not (storage := client.stats().storage) or not storage.snapshots:
-                    (large if start else small).add_many(load.keys(start, 500_000))
-                    start += 500_000
+                    (large if start else small).add_many(load.keys(start, _BATCH_KEYS))
+                    start += _BATCH_KEYS
             with _measuring("export", data, [process], used_bytes):
                 large.export(file)
             large.drop()
             with _measuring("import", data, [process], used_bytes):
-                client.import_filter(large.name, file).add_many(range(1_000_000))
+                client.import_filter(large.name, file).add_many(range(2 * _BATCH_KEYS))
         started: list[subprocess.Popen[bytes]] = []
         with ExitStack() as stack:
             with _measuring("recovery", data, started, used_bytes):

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+
+from benchmarks import scale
 
 FOLDER = Path("docs/images")
 
@@ -20,4 +23,4 @@ def figure(name: str, columns: int = 1, height: float = 3.6, width: float = 9) -
         each.spines[["top", "right"]].set_visible(False)
         if each.get_legend_handles_labels()[0] and not each.get_legend():
             each.legend(frameon=False, fontsize="small")
-    whole.savefig(FOLDER / f"{name}.png", dpi=100)
+    whole.savefig(scale.choose(FOLDER / f"{name}.png", BytesIO()), dpi=100)

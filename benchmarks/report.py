@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median, quantiles
 
+from benchmarks import scale
+
 ROUNDS = 9
 LINES: list[str] = []
 """Of the tables that have been printed."""
@@ -45,7 +47,7 @@ def compare(
     rounds: int = ROUNDS,
 ) -> None:
     """Each callable measures a rate. Machines are noisy, so they alternate: the median counts."""
-    rates = [(peer(), ours()) for _ in range(rounds)]
+    rates = [(peer(), ours()) for _ in range(scale.choose(rounds, 1))]
     ratios = [own / other for other, own in rates]
     ratio = median(ratios)
     verdict = "" if target is None else f"{target:g}x, {'met' if ratio >= target else 'MISSED'}"

@@ -5,7 +5,7 @@ from functools import partial
 
 import redis
 
-from benchmarks import load, report, servers
+from benchmarks import load, report, scale, servers
 from benchmarks.http_suite import CAPACITY, key_rate
 
 
@@ -23,10 +23,13 @@ def run() -> None:
         for depth, requests, target in ((1, 40_000, 0.9), (64, 1_000_000, 1.5)):
             report.compare(
                 f"`BF.EXISTS` from redis-benchmark, 50 connections, pipeline depth {depth}",
-                *(partial(_benchmark, each, depth, requests) for each in (peer_port, port)),
+                *(
+                    partial(_benchmark, each, depth, scale.choose(requests, 10_000))
+                    for each in (peer_port, port)
+                ),
                 target,
             )
-        queries = [load.half_present(CAPACITY, 1000, seed) for seed in range(500)]
+        queries = [load.half_present(CAPACITY, 1000, seed) for seed in range(scale.choose(500, 2))]
         commands = [load.resp_command(b"BF.MEXISTS", b"bench", *keys) for keys in queries]
         report.compare(
             "`BF.MEXISTS`, 1,000 keys",

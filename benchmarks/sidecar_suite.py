@@ -10,11 +10,11 @@ from typing import Any
 import redis
 from rocksdict import Rdict
 
-from benchmarks import report, servers
+from benchmarks import report, scale, servers
 from vsbbf import Filter
 from vsbbf_client import Guard
 
-KEYS = 200_000
+KEYS = scale.choose(200_000, 10_000)
 ABSENT_SHARE = 0.9
 BATCH_KEYS = 1000
 FAR_SECONDS = 0.002
@@ -61,7 +61,7 @@ def run() -> None:
     items = {f"user:{n}": b"v" * 100 for n in range(KEYS)}
     asked = [
         f"user:{n}"
-        for n in random.Random(1).sample(range(round(KEYS / (1 - ABSENT_SHARE))), 20_000)
+        for n in random.Random(1).sample(range(round(KEYS / (1 - ABSENT_SHARE))), KEYS // 10)
     ]
     resp_port = servers.free_port()
     with tempfile.TemporaryDirectory() as folder, servers.redisbloom() as store_port:
@@ -105,10 +105,12 @@ def run() -> None:
 def _compare(label: str, store: Any, guards: list[Guard], asked: list[str]) -> None:
     batches = [asked[at : at + BATCH_KEYS] for at in range(0, len(asked), BATCH_KEYS)]
     for keys, reads, arguments in (
-        (1, [store.get, *(guard.get for guard in guards)], asked[:300]),
+        (1, [store.get, *(guard.get for guard in guards)], asked[: scale.choose(300, 10)]),
         (BATCH_KEYS, [store.mget, *(guard.get_many for guard in guards)], batches),
     ):
-        rounds = [[_seconds_each(read, arguments) for read in reads] for _ in range(5)]
+        rounds = [
+            [_seconds_each(read, arguments) for read in reads] for _ in range(scale.choose(5, 1))
+        ]
         times = (f"{median(each) / keys * 1e6:.1f} µs" for each in zip(*rounds, strict=True))
         if any(guard.stats().unfiltered for guard in guards):
             raise SystemExit("a guard went round its filter")
@@ -127,7 +129,7 @@ def _follow_lag(store: redis.Redis, followed: Any) -> None:
     report.heading("from a write's reply until a query finds it", "p50", "p99", "missed at first")
     for fresh in (False, True):
         seconds, missed = [], 0
-        for number in range(2000):
+        for number in range(scale.choose(2000, 20)):
             store.set(key := f"user:{fresh}{number}", 1)
             started = time.perf_counter()
             if not followed.contains(key, fresh=fresh):
@@ -137,4 +139,6 @@ def _follow_lag(store: redis.Redis, followed: Any) -> None:
             seconds.append(time.perf_counter() - started)
         cuts = quantiles(seconds, n=100)
         times = (f"{cuts[at] * 1000:.2f} ms" for at in (49, 98))
-        report.row("fresh query" if fresh else "plain query", *times, f"{missed} of 2,000")
+        report.row(
+            "fresh query" if fresh else "plain query", *times, f"{missed} of {len(seconds):,}"
+        )

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from benchmarks import report, servers
+from benchmarks import report, scale, servers
 
 
 def run() -> None:
@@ -27,4 +27,4 @@ def _words(name: str) -> set[str]:
     path = Path("/usr/share/dict", name)
     if not path.exists():
         raise SystemExit("this suite needs the Debian packages wamerican-insane and wngerman")
-    return set(path.read_text("utf-8").splitlines())
+    return set(path.read_text("utf-8").splitlines()[: scale.choose(None, 10_000)])

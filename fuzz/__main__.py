@@ -27,17 +27,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m fuzz", description=__doc__)
     parser.add_argument("targets", nargs="*", metavar="TARGET", help=", ".join(known))
     parser.add_argument("--seconds", type=int, default=60, help="for each parser")
+    parser.add_argument("--quick", action="store_true", help="only show that each still runs")
     arguments = parser.parse_args()
     if unknown := set(arguments.targets) - set(known):
         parser.error(f"there is no target {unknown.pop()}: choose from {', '.join(known)}")
     environment = _sanitized_environment()
     for target in arguments.targets or known:
         if target == "api":
-            _check_api()
+            _check_api(arguments.quick)
             continue
         corpus = WORK / target
         corpus.mkdir(exist_ok=True)
         flags = [f"-max_total_time={arguments.seconds}", f"-artifact_prefix={WORK}/", "-timeout=20"]
+        flags += ["-runs=300", "-seed=1"] if arguments.quick else []
         command = [sys.executable, "-m", "fuzz.runner", target, str(corpus), *flags]
         subprocess.run(command, env=environment, check=True)
         if all(path.name.startswith("seed-") for path in corpus.iterdir()):
@@ -65,7 +67,7 @@ def _sanitized_environment() -> dict[str, str]:
     }
 
 
-def _check_api() -> None:
+def _check_api(is_quick: bool) -> None:
     with (
         tempfile.TemporaryDirectory() as data,
         servers.vsbbf("--memory", "256MiB", "--data-dir", data) as port,
@@ -75,6 +77,7 @@ def _check_api() -> None:
             *("--config-file", Path("fuzz/schemathesis.toml").absolute()),
             *("run", f"http://127.0.0.1:{port}/openapi.json", "--checks", _CHECKS),
             *("--header", f"Authorization: Bearer {servers.TOKEN}"),
+            *(["--phases", "fuzzing", "--max-examples", "3", "--seed", "1"] if is_quick else []),
         ]
         hooks = {"SCHEMATHESIS_HOOKS": "fuzz.api", "PYTHONPATH": str(Path.cwd())}
         subprocess.run(command, cwd=WORK, env=os.environ | hooks, check=True)

@@ -1,6 +1,7 @@
 import asyncio
 import inspect
 import itertools
+import os
 from contextlib import ExitStack
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ import pytest
 import trustme
 from hypothesis import HealthCheck, settings
 
+from tests.support import programs
 from tests.support.server import Server
 from vsbbf.filter import kernel, twin
 from vsbbf_client import Client
@@ -26,6 +28,23 @@ _numbers = itertools.count()
 
 def pytest_addoption(parser):
     parser.addoption("--soak", action="store_true", help="run the crash tests for many rounds")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """In CI a skip is a failure, unless it is for something that no package can provide."""
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        reason = report.longrepr[2]
+        if programs.MAY_SKIP_IN_CI not in reason:
+            report.outcome, report.longrepr = "failed", f"CI skips no test. {reason}"
+    return report
+
+
+def pytest_terminal_summary(terminalreporter):
+    reasons = [report.longrepr[2] for report in terminalreporter.stats.get("skipped", [])]
+    for line in programs.advice(reasons):
+        terminalreporter.write_line(line, yellow=True)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from statistics import fmean
 
 import numpy as np
 
-from benchmarks import plots, report
+from benchmarks import plots, report, scale
 from benchmarks.paper import filters
 from benchmarks.paper.filters import Product, fresh_digests
 from vsbbf.filter.maths import best_hashes, paper_hashes
@@ -17,11 +17,11 @@ CLASH_HASHES = 7
 
 
 def compare_errors() -> None:
-    lengths = [int(each) // 64 * 64 for each in np.linspace(2**20, 2**21 - 64, 14)]
+    lengths = [int(each) // 64 * 64 for each in np.linspace(2**20, 2**21 - 64, scale.choose(14, 1))]
     ratios: dict[str, list[float]] = {}
     for bits in lengths:
         keys = bits // BITS_PER_KEY
-        held, asked = fresh_digests(keys), fresh_digests(2_000_000)
+        held, asked = fresh_digests(keys), fresh_digests(scale.choose(2_000_000, 20_000))
         rate = partial(filters.error_rate, bits=bits, held=held, asked=asked)
         rates = {
             "Algorithm 2's index formula": rate(
@@ -53,7 +53,7 @@ def compare_errors() -> None:
 
 
 def count_clashes() -> None:
-    lengths, trials = range(1024, 2049, 64), 100_000
+    lengths, trials = range(1024, 2049, 64), scale.choose(100_000, 100)
     measured = [_clash_share(bits, fresh_digests(trials)) for bits in lengths]
     plain = [1 - math.prod(1 - i / bits for i in range(CLASH_HASHES)) for bits in lengths]
     with plots.figure("clashes", height=2.8) as axes:

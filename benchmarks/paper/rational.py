@@ -5,18 +5,19 @@ from statistics import fmean
 
 import numpy as np
 
-from benchmarks import plots, report
+from benchmarks import plots, report, scale
 from benchmarks.paper.filters import Product, fresh_digests
 from vsbbf.filter.maths import expected_error_rate
 
 LOADS = {8192: [1500, 2500, 3750, 6000], 131_072: [24_000, 40_000, 60_000, 96_000]}
+_ASKED = scale.choose(200_000, 1000)
 
 
 def run() -> None:
     asked, steps, curve = (
-        fresh_digests(200_000),
-        np.arange(0.5, 5.1, 0.25),
-        np.arange(0.5, 5.01, 0.02),
+        fresh_digests(_ASKED),
+        np.arange(0.5, 5.1, scale.choose(0.25, 4)),
+        np.arange(0.5, 5.01, scale.choose(0.02, 4)),
     )
     with (
         plots.figure("error-by-k", 2) as errors,
@@ -48,7 +49,10 @@ def run() -> None:
     bits, keys = 131_072, 60_000
     report.heading("k", "the paper's formula", "the exact formula", "measured")
     for hashes in (1, bits / keys * math.log(2), 2):
-        measured = fmean(_measure(bits, keys, hashes, fresh_digests(200_000))[0] for _ in range(20))
+        measured = fmean(
+            _measure(bits, keys, hashes, fresh_digests(_ASKED))[0]
+            for _ in range(scale.choose(20, 1))
+        )
         rates = (
             _papers_rate(bits, hashes, keys),
             expected_error_rate(bits, hashes, keys),

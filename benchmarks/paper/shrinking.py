@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks import plots, report
+from benchmarks import plots, report, scale
 from vsbbf import Filter
 from vsbbf.filter import maths
 from vsbbf.filter.shape import Shape
 
-CAPACITY = 400_000
-ABSENT = range(-500_000, 0)
+CAPACITY = scale.choose(400_000, 4000)
+ABSENT = range(-scale.choose(500_000, 5000), 0)
 
 
 def run() -> None:
@@ -19,7 +19,7 @@ def run() -> None:
         for axes, keys in zip(both, (CAPACITY, CAPACITY // 4), strict=True):
             whole = _filled(keys).stats()
             points = []
-            for share in np.arange(0.1, 1.01, 0.05):
+            for share in np.arange(0.1, 1.01, scale.choose(0.05, 0.5)):
                 subject, size = _filled(keys), int(whole.memory_bytes * share)
                 predicted = subject.shrink(memory=size, dry_run=True).estimated_error_rate
                 bits = subject.shrink(memory=size).bits

@@ -11,18 +11,18 @@ from statistics import median
 
 import numpy as np
 
-from benchmarks import plots, report
+from benchmarks import plots, report, scale
 from benchmarks.paper.filters import fresh_digests
 from vsbbf.filter import kernel
 from vsbbf.filter.budget import Budget
 from vsbbf.filter.pages import Pages
 from vsbbf.filter.shape import Shape
 
-KEYS = 1 << 18
+KEYS = scale.choose(1 << 18, 1 << 10)
 HASHES = 7
 LENGTHS = {
     label: int(0.99 * 2**power) // 64 * 64
-    for label, power in (("128 KiB", 20), ("16 MiB", 27), ("1 GiB", 33))
+    for label, power in [("128 KiB", 20), *scale.choose([("16 MiB", 27), ("1 GiB", 33)], [])]
 }
 """Just under a power of two, so that a mask covers about as much memory."""
 WAYS = [

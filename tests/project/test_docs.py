@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from tests.support.programs import require
 from tests.support.redis_server import RedisServer
 from tests.support.server import environment
 from vsbbf_client import Client
@@ -36,6 +37,8 @@ def test_examples(page, start, tmp_path):
             run(sys.executable, "-c", text.replace("Client()", f"Client({server.url!r})"))
             continue
         for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.M):
+            for program in re.findall(r"\b(?:curl|redis-cli)\b", command):
+                require(program)
             output = run("bash", "-o", "pipefail", "-c", command)
             assert '"code":' not in output
             assert not shown or output.split() == shown.split()

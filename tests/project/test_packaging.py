@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from tests.support.programs import require
 from tests.support.server import environment
 from vsbbf.units import parse_size
 
@@ -32,6 +33,7 @@ def pip(*arguments, **options):
 
 @pytest.fixture(scope="module")
 def copy(tmp_path_factory):
+    require("git")
     target = tmp_path_factory.mktemp("copy")
     for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=ROOT).splitlines():
         if (ROOT / name).exists():
