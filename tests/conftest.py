@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import inspect
 import itertools
 import os
@@ -58,6 +59,13 @@ def each_kernel(request, monkeypatch):
     if request.param == "numpy":
         for function in set(kernel.__all__) - {"NAME"}:
             monkeypatch.setattr(kernel, function, getattr(twin, function))
+
+
+@pytest.fixture
+def collect_garbage():
+    """So that warnings about it do not come during a later test."""
+    yield
+    gc.collect()
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 from nats.aio.client import Client
 
-from tests.support.faults import InjectedError, at_each_line, before
+from tests.support.faults import InjectedError, at_each_line, before, leaves_garbage
 from tests.support.nats_servers import Nats
 from vsbbf.cluster import replica
 from vsbbf.cluster.bus import Address
@@ -102,7 +102,7 @@ CHANGES = {
 
 
 @pytest.mark.soak
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@leaves_garbage
 @pytest.mark.parametrize("change", CHANGES)
 async def test_no_exception_at_any_line_of_a_replica_loses_a_key(change, soak, monkeypatch):
     monkeypatch.setattr(replica, "_RELOAD_SECONDS", 0)

@@ -5,6 +5,7 @@ it, and `make soak` under every one.
 """
 
 import asyncio
+import copy
 import os
 import socket
 import tempfile
@@ -15,7 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.faults import InjectedError, LineFault, at_each_line, before
+from tests.support.faults import InjectedError, LineFault, at_each_line, before, leaves_garbage
 from tests.support.measures import Clock
 from tests.support.redis_server import command_bytes
 from tests.support.stores import copy_as_after_a_kill
@@ -29,12 +30,9 @@ from vsbbf.http.access import Access
 from vsbbf.http.listener import HttpListener
 from vsbbf.limits import Limits
 from vsbbf.resp.listener import RespListener
-from vsbbf.store.disk import disk_keeper, reserve
+from vsbbf.store.disk import blocking, disk_keeper, reserve
 from vsbbf.store.disk.disk_keeper import DiskKeeper
 from vsbbf.store.store import Store
-
-# A fault between creating a coroutine or a file and using it leaves that to the collector.
-pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 
 SPEC = {"capacity": 20, "error_rate": 1e-9}
 WINDOW = {**SPEC, "window": {"seconds": 60, "generations": 2}}
@@ -68,7 +66,8 @@ class Trial:
             async with asyncio.timeout(PATIENCE_SECONDS):
                 await work()
         except (Error, InjectedError, TimeoutError):
-            self.possible += after
+            await blocking.wait_for_threads(60)  # an attempt that was given up may have left one
+            self.possible += [each for each in after if each not in self.possible]
             return False
         self.possible = after
         return True
@@ -100,17 +99,21 @@ class Trial:
                 return True
         return False
 
-    async def check(self, fault):
+    async def write_and_crash(self, fault):
+        """More inserts, and then a restart on a copy of the directory as a kill would leave it."""
+        await self.go_on_writing()
         assert await self.holds_what_it_should(), f"in memory, {fault}"
-        crashed = self.path.with_name("crashed")
         if self.persist:
-            copy_as_after_a_kill(self.path, crashed)
-        await self.store.close()
-        for path in (self.path, crashed) if self.persist else ():
-            await self.open(path)
-            assert await self.holds_what_it_should(), f"restarted on {path.name}, {fault}"
-            self.keeper._log.halt("the test is done with it")  # which saves a checkpoint
-            await self.store.close()
+            await self.check_restart(
+                copy_as_after_a_kill(self.path, self.path.with_name("killed")), fault
+            )
+
+    async def check_restart(self, path, fault):
+        restarted = copy.copy(self)
+        await restarted.open(path)
+        assert await restarted.holds_what_it_should(), f"restarted on {path.name}, {fault}"
+        restarted.keeper._log.halt("the test is done with it")  # which saves a checkpoint
+        await restarted.store.close()
 
 
 def adding(name, keys):
@@ -181,7 +184,8 @@ def quick_disk(monkeypatch):
 
 
 @asynccontextmanager
-async def trial_with_keys(fault, persist=True, window=False):
+async def trial_with_keys(fault, persist=True, window=False, retry=None):
+    """The body makes the change. Its client may go on without a retry, and may retry later."""
     with tempfile.TemporaryDirectory() as folder:
         trial = Trial(Path(folder, "data"), persist)
         with fault.in_new_threads():
@@ -190,27 +194,36 @@ async def trial_with_keys(fault, persist=True, window=False):
                 await trial.store.create(name, WINDOW if window else SPEC)
                 await trial.store.insert(name, digests(keys))
             yield trial
-        await trial.go_on_writing()
-        await trial.check(fault)
+        await trial.write_and_crash(fault)
+        if retry and fault.has_raised:
+            await retry(trial)
+            await trial.go_on_writing()
+        await trial.store.close()
+        if persist:
+            await trial.check_restart(trial.path, fault)
 
 
 async def make_change(change, fault):
     work, effect = CHANGES[change]
-    async with trial_with_keys(fault, window=change == "window") as trial:
+
+    async def attempt(trial):
+        await trial.attempt(lambda: work(trial), effect)
+
+    async with trial_with_keys(fault, window=change == "window", retry=attempt) as trial:
         with fault.armed():
-            is_done = await trial.attempt(lambda: work(trial), effect)
-        if not is_done:
-            await trial.attempt(lambda: work(trial), effect)
+            await attempt(trial)
 
 
 @pytest.mark.soak
 @pytest.mark.parametrize("change", CHANGES)
+@leaves_garbage
 async def test_no_exception_in_a_change_loses_an_acknowledged_key(change, soak):
     covered = [] if soak else [partial(make_change, each) for each in before(change, CHANGES)]
     await at_each_line(partial(make_change, change), covered_by=covered)
 
 
 @pytest.mark.parametrize("change", ["shrink", "swap", "rename", "merge"])
+@leaves_garbage
 async def test_nor_does_one_without_a_data_directory(change):
     work, effect = CHANGES[change]
 
@@ -222,6 +235,7 @@ async def test_nor_does_one_without_a_data_directory(change):
     await at_each_line(run)
 
 
+@leaves_garbage
 async def test_after_an_exception_among_its_bits_an_insert_can_be_repeated(monkeypatch):
     monkeypatch.setitem(globals(), "PATIENCE_SECONDS", 60)
 
@@ -248,6 +262,7 @@ REQUESTS = {
 
 @pytest.mark.soak
 @pytest.mark.parametrize("protocol", ["http", "resp"])
+@leaves_garbage
 async def test_an_exception_in_a_protocol_is_logged_and_not_blamed_on_the_client(
     protocol, caplog, soak
 ):

@@ -5,6 +5,7 @@
 
 import asyncio
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -17,6 +18,7 @@ from vsbbf.filter.keys import digest_all
 from vsbbf.filter.steps import finish
 from vsbbf.store.disk.bit_flips import flip
 from vsbbf.store.disk.directory import Directory
+from vsbbf.store.disk.records import Kind
 from vsbbf.store.disk.recovery import Recovery
 from vsbbf.store.disk.survey import Survey
 
@@ -38,10 +40,12 @@ def varied(tmp_path_factory):
             await store.insert("window", digest_all([1]))
             await store.merge("a", ["b"])
             await store.swap("a", "b")
-            await store._keeper._log.propose(2)  # the log goes on in another segment
+            await store._keeper._log.propose(Kind.NEXT_SEGMENT)
             await store.set_ttl("a", 1000)
             await store.insert("b", digest_all(range(6)))
-            return copy_as_after_a_kill(folder / "data", folder / "copy")
+            shutil.copy(folder / "data/synced", folder)
+            copy_as_after_a_kill(folder / "data", folder / "copy")
+            return Path(shutil.move(folder / "synced", folder / "copy")).parent
 
     return asyncio.run(fill())
 

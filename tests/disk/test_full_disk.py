@@ -1,14 +1,22 @@
 """On a file system that is really full, filters can be freed and inserts then go on."""
 
+import asyncio
 import itertools
 import signal
+from contextlib import suppress
 
 import pytest
 
 from tests.support.redis_server import Link
 from tests.support.server import wait_until
 from tests.support.small_disk import fill, small_disk
+from tests.support.stores import copy_as_after_a_kill, holds, opened
 from tests.support.wire import problem
+from vsbbf.errors import Error, StorageError
+from vsbbf.filter.keys import digest_all
+from vsbbf.store.disk import log
+from vsbbf.store.disk.bit_flips import flip
+from vsbbf.store.waiting import poll
 from vsbbf_client import Client
 
 DISK_BYTES = 8 << 20
@@ -112,19 +120,20 @@ def test_a_drop_that_is_the_first_to_meet_a_full_disk_works(serve, disk, data):
     assert (data / "reserve").stat().st_size == DISK_BYTES // 8
 
 
-def test_refused_keys_are_logged_once_there_is_room_even_if_a_shrink_passed_them(serve, disk):
+@pytest.mark.parametrize("capacity", [1000, 10_000], ids=["it grows", "it does not"])
+def test_refused_keys_are_stored_even_if_a_shrink_passed_them(serve, disk, capacity):
     writer = Writer(serve())
     with Client(writer.server.url, retries=0) as client:
-        subject = client.create("a", capacity=1000, error_rate=1e-9)
+        subject = client.create("a", capacity=capacity, error_rate=1e-9)
         fill(disk / "other")
-        assert not writer.insert("a")  # it grows meanwhile
+        assert not writer.insert("a")
         layers = len(subject.shrink(error_rate=1e-3).layers)
         (disk / "other").unlink()
         writer.keys = itertools.count()
         wait_until(lambda: client.stats().storage.error is None)
         assert writer.insert("a")
     writer.check_after_a_kill(serve)
-    assert len(writer.server.http.get("/v1/filters/a/stats").json()["layers"]) >= layers > 1
+    assert len(writer.server.http.get("/v1/filters/a/stats").json()["layers"]) >= layers
 
 
 def test_a_snapshot_that_cannot_fit_is_not_begun(serve, data):
@@ -147,3 +156,108 @@ def test_a_small_disk_is_not_filled_by_a_log_that_snapshots_can_shorten(serve):
         wait_until(lambda: writer.insert("a"))
     assert writer.server.http.get("/v1/stats").json()["storage"]["snapshots"] >= 3
     writer.check_after_a_kill(serve)
+
+
+async def in_the_end(work):
+    async with asyncio.timeout(60):
+        while True:
+            with suppress(StorageError):
+                return await work()
+            await asyncio.sleep(0.01)
+
+
+async def insert_until_refused(store, names, count=5000):
+    for number, name in zip(range(1000), itertools.cycle(names)):
+        try:
+            await store.insert(name, digest_all(range(number * count, (number + 1) * count)))
+        except StorageError:
+            return
+    pytest.fail("the disk never filled")
+
+
+@pytest.fixture
+def quick_retries(monkeypatch):
+    monkeypatch.setattr(log, "RETRY_SECONDS", 0.02)
+
+
+async def test_a_program_that_goes_on_writing_does_not_get_the_reserve(disk, data):
+    async with opened(data) as store:
+        for name in "ab":
+            await store.create(name, LARGE)
+        await store.insert("b", digest_all(range(5000)))
+        fill(disk / "other")
+        await insert_until_refused(store, "a")
+        for _ in range(100):
+            fill(disk / "other")
+            await asyncio.sleep(0.002)
+        assert (data / "reserve").stat().st_size > DISK_BYTES // 8 * 0.8
+        await store.drop("a")
+
+
+async def test_lifetimes_cannot_use_up_the_room_that_a_drop_needs(disk, data):
+    async with opened(data) as store:
+        names = [str(n) for n in range(50)]
+        for name in names:
+            await store.create(name, LARGE if name == "0" else {"capacity": 9})
+        fill(disk / "other")
+        refused = False
+        for seconds in range(1000, 2000):
+            settings = (store.set_ttl(name, seconds) for name in names)
+            if refused := not all(
+                x is True for x in await asyncio.gather(*settings, return_exceptions=True)
+            ):
+                break
+        assert refused
+        await store.clear("0")
+        await store.drop("0")
+
+
+async def test_a_merge_that_could_not_be_saved_is_refused_before_it_is_made(data):
+    async with opened(data) as store:
+        for name in "ab":
+            await store.insert_uncommitted(name, digest_all([name]), LARGE)
+        with pytest.raises(StorageError, match="it was not changed"):
+            await store.merge("a", ["b"])
+        assert (await store.insert("a", digest_all(["b"]))).added == b"\1"
+
+
+@pytest.mark.usefixtures("quick_retries")
+async def test_a_shrink_works_after_a_refused_insert_that_is_larger_than_the_reserve(
+    disk, data, tmp_path_factory
+):
+    async with opened(data) as store:
+        await store.create("a", {"capacity": 100_000})
+        fill(disk / "other")
+        await insert_until_refused(store, "a", count=150_000)
+        stats = await store.shrink("a", memory="200KB")
+        killed = copy_as_after_a_kill(data, tmp_path_factory.mktemp("killed") / "data")
+    async with opened(killed) as store:
+        assert (await store.stats("a")).layers == stats.layers
+        assert await holds(store, "a", range(150_000))
+
+
+@pytest.mark.usefixtures("quick_retries")
+async def test_a_damaged_segment_does_not_keep_the_others_from_being_compacted(data, caplog):
+    async with opened(data) as store:
+        for name in "ab":
+            await store.create(name, LARGE)
+        await insert_until_refused(store, "ab")
+        with (data / "log/00000001.log").open("r+b") as file:
+            file.seek(5000)
+            file.write(b"junk")
+        await store.drop("b")
+        await in_the_end(lambda: store.insert("a", digest_all(range(-5000, 0))))
+        assert await poll(lambda: "that segment is not compacted" in caplog.text, 60)
+
+
+async def test_setting_filters_aside_says_how_much_room_it_needs(data):
+    async with opened(data) as store:
+        for name in "ab":
+            await store.insert_uncommitted(name, digest_all(range(100)), LARGE)
+        await store.commit()
+    segment = data / "log/00000001.log"
+    segment.write_bytes(flip(segment.read_bytes(), 8 * 1000))
+    with pytest.raises(Error, match=r"needs 11\.\d+ MiB of free space"):
+        async with opened(data, skip_damaged=True):
+            pass
+    assert not (data / "damaged").exists()

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
 
+import pytest
+
 import vsbbf
 
 SOURCE = str(Path(vsbbf.__file__).parent)
@@ -98,3 +100,11 @@ async def at_each_line(run, within=("",), covered_by=()):
 
 def before(name, names):
     return list(takewhile(lambda each: each != name, names))
+
+
+def leaves_garbage(test):
+    """A fault between making a coroutine, a file or a socket and using it leaves that unclosed."""
+    ignored = ["pytest.PytestUnraisableExceptionWarning", "ResourceWarning", "RuntimeWarning"]
+    return pytest.mark.filterwarnings(*(f"ignore::{each}" for each in ignored))(
+        pytest.mark.usefixtures("collect_garbage")(test)
+    )

@@ -29,5 +29,6 @@ def copy_as_after_a_kill(path, target):
         with suppress(FileNotFoundError):  # a thread deletes old snapshots in its own time
             shutil.copyfile(source, copy)
 
-    ignore = shutil.ignore_patterns("reserve")
+    # If the log is being synced meanwhile, `synced` could get ahead of its copy.
+    ignore = shutil.ignore_patterns("reserve", "synced")
     return shutil.copytree(path, target, copy_function=copy_unless_deleted, ignore=ignore)

@@ -1,6 +1,7 @@
 """Starting and stopping the server."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -74,6 +75,7 @@ def run(settings: Settings) -> None:
                 f"Redis protocol on {sockets.url_of(bound, 'rediss' if tls else 'redis')}"
             )
         uvloop.run(_serve(context, listens, ", ".join(banner)))
+    gc.freeze()  # or Python would take seconds to free 100,000 filters one by one as it exits
 
 
 def _whereabouts(settings: Settings) -> str:

@@ -84,6 +84,9 @@ class Keeper:
     async def commit(self) -> None:
         """Wait until the inserts made so far may be acknowledged."""
 
+    async def require_room_to_save(self, size_bytes: int) -> None:
+        """Before a merge, whose filter would take no more keys if it could not be saved."""
+
     async def save(self, entry: Entry) -> None:
         """Store the whole filter, which has bits that no logged insert set."""
 

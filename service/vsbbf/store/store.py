@@ -227,6 +227,8 @@ class Store(Reading):
         async with self._hold(name, *sources):
             entry, core = self._index.entry(name), self._index.core(name)
             labelled = [(quote(each), self._index.core(each)) for each in dict.fromkeys(sources)]
+            cores = [core, *(source for _, source in labelled)]
+            await self._keeper.require_room_to_save(max(each.charged_bytes for each in cores))
             await self._add_bits(entry, merge(core, labelled))
             await self._keeper.save(entry)
             return self._describe(name)

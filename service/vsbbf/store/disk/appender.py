@@ -73,10 +73,11 @@ class Appender:
         except OSError:
             os.close(following)
             raise
-        with suppress(OSError):
-            os.close(self._file)
         self.segment = self.segment._replace(serial=self.segment.serial + 1)
-        self._file, self._status, self._end, self._uncached = following, status, 0, 0
+        ended, self._file = self._file, following
+        self._status, self._end, self._uncached = status, 0, 0
+        with suppress(OSError):
+            os.close(ended)
 
     def _open(self, serial: int) -> int:
         file = os.open(self._directory.segment_path(serial), os.O_WRONLY | os.O_CREAT, 0o666)

@@ -24,6 +24,12 @@ from vsbbf.store.keeper import Entry
 from vsbbf.store.names import NameLocks
 
 
+def is_stale(entry: Entry, catalogue: Catalogue) -> bool:
+    """Whether the filter needs the log, because no snapshot has all of it."""
+    base = catalogue.bases[entry.id]
+    return bool(entry.core) and (base.header is not None or entry.changed > base.number)
+
+
 class _Cut(NamedTuple):
     """How things stood when a segment began."""
 
@@ -52,7 +58,7 @@ class Checkpoints:
 
     def stale_entries(self) -> list[Entry]:
         """The filters that a checkpoint would write."""
-        return list(filter(self._is_stale, self._entries.values()))
+        return [entry for entry in self._entries.values() if is_stale(entry, self.catalogue)]
 
     def follow(self, record: Record) -> None:
         """A record about the catalogue is on disk."""
@@ -102,15 +108,11 @@ class Checkpoints:
     def _remove_segments_before(self, serial: int) -> None:
         remove(self._directory.segment_path(i) for i in self._directory.segments() if i < serial)
 
-    def _is_stale(self, entry: Entry) -> bool:
-        base = self.catalogue.bases[entry.id]
-        return bool(entry.core) and (base.header is not None or entry.changed > base.number)
-
     async def _save(self, filter_id: int) -> Base | None:
         """The filter's base for the manifest, or None if it is gone."""
         exclusive = False
         while entry := self._entries.get(filter_id):
-            if not self._is_stale(entry):
+            if not is_stale(entry, self.catalogue):
                 return self.catalogue.bases[filter_id]
             name = entry.name
             async with AsyncExitStack() as stack:

@@ -13,7 +13,10 @@ from vsbbf.filter.disk import replace_file, sync_path
 from vsbbf.store.disk.catalogue import Catalogue
 from vsbbf.store.disk.directory import Directory
 from vsbbf.store.disk.records import SYNCED, Fault, Kind, Record, Segment
-from vsbbf.store.disk.reserve import require_space
+
+
+class DamagedSegmentError(ValueError):
+    pass
 
 
 @dataclass(slots=True)
@@ -43,7 +46,6 @@ def compact_segment(directory: Directory, usage: SegmentUsage, catalogue: Catalo
                 yield SYNCED  # so that later damage is not taken for a torn end
             yield record
 
-    require_space(directory.path, usage.needed_bytes.total())
     replace_file(directory.segment_path(usage.segment.serial), usage.segment.encode_all(kept(), 0))
     sync_path(directory.log_path)
 
@@ -53,6 +55,6 @@ def _records(directory: Directory, segment: Segment) -> Iterator[Record]:
     with path.open("rb") as file:
         for offset, found in segment.scan(file):
             if isinstance(found, Fault):  # rewriting the segment would hide the loss
-                raise ValueError(f"{path}, offset {offset}: a record fails its checksum")
+                raise DamagedSegmentError(f"{path}, offset {offset}: a record fails its checksum")
             if isinstance(found, Record):
                 yield found

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -11,11 +12,11 @@ from vsbbf.filter.changes import Change, Shrunk
 from vsbbf.filter.clock import Clock
 from vsbbf.filter.disk import sync_path
 from vsbbf.filter.file import Export
-from vsbbf.filter.header import encode_header, header_after_clear, header_of
+from vsbbf.filter.header import encode_header, filter_charge, header_after_clear, header_of
 from vsbbf.store.disk.appender import Appender
 from vsbbf.store.disk.blocking import in_thread, remove, remove_later, wait_for_threads
 from vsbbf.store.disk.catalogue import Base, encode_names, encode_stored, encode_traits
-from vsbbf.store.disk.checkpoints import Checkpoints
+from vsbbf.store.disk.checkpoints import Checkpoints, is_stale
 from vsbbf.store.disk.directory import Directory
 from vsbbf.store.disk.log import Log
 from vsbbf.store.disk.maintenance import Maintenance
@@ -24,12 +25,13 @@ from vsbbf.store.disk.reclaiming import Reclaimer
 from vsbbf.store.disk.records import Kind, Record
 from vsbbf.store.disk.recovery import Recovery
 from vsbbf.store.disk.repairs import keep_damaged_files, repair_directory
-from vsbbf.store.disk.reserve import Reserve
+from vsbbf.store.disk.reserve import Reserve, require_space
 from vsbbf.store.disk.snapshots import write_snapshot
 from vsbbf.store.disk.survey import Survey, cause_of
 from vsbbf.store.keeper import PLAIN, Entry, Fsync, Keeper, StorageStats, Traits
 from vsbbf.store.names import NameLocks
 from vsbbf.store.turns import take_turns
+from vsbbf.units import format_size
 
 # What closing may take at most: for a checkpoint, for the last sync, and for other threads.
 CLOSING_CHECKPOINT_SECONDS = 1.5
@@ -112,15 +114,21 @@ class DiskKeeper(Keeper):
         self._maintenance.start_if_due()
         await self._log.commit()
 
+    async def require_room_to_save(self, size_bytes: int) -> None:
+        await self._require_room(partial(require_space, self._directory.path, size_bytes))
+
     async def save(self, entry: Entry, frees_space: bool = False) -> None:
         base = await self._write_snapshot(entry, frees_space)
         await self._record_base(Kind.STORED, entry, base, frees_space)
         self.applied(entry.name)
 
     async def save_shrunk(self, entry: Entry) -> None:
+        is_logged = not entry.unsaved
         try:
-            await self.save(entry)
-        except StorageError:  # the shrink itself is in the log
+            await self.save(entry, frees_space=not is_logged)
+        except StorageError:
+            if not is_logged:
+                raise
             self._maintenance.note_freed()
 
     async def record_created(self, entry: Entry) -> None:
@@ -146,18 +154,30 @@ class DiskKeeper(Keeper):
         await self._record_base(Kind.CREATED, entry, header, frees_space=True)
 
     async def record_shrunk(self, entry: Entry, change: Shrunk) -> None:
-        if entry.unsaved:  # its layers may not be those that the log knows of
-            await self.save(entry)
-        kind, payload = encode_change(change)
-
         def note(record: Record) -> None:
             entry.changed = record.number
 
-        await self._propose([entry.name], kind, entry.id, payload, note, frees_space=True)
+        if not (entry.unsaved or self._log.lacks_layers_of(entry.id)):
+            kind, payload = encode_change(change)
+            try:
+                await self._propose([entry.name], kind, entry.id, payload, note, frees_space=True)
+                return
+            except StorageError:
+                if not self._log.lacks_layers_of(entry.id):
+                    raise
+        # The log does not know the layers that it would shrink, so only a snapshot will do.
+        self._log.check(frees_space=True)
+        await self._require_room(partial(self._reserve.require_loan, filter_charge(change.plans)))
+        self._unapplied.add(entry.name)
+        entry.unsaved = True
 
     async def record_traits(self, entry: Entry, traits: Traits) -> None:
         payload, then = encode_traits(traits), self._checkpoints.follow
-        await self._propose([entry.name], Kind.TRAITS, entry.id, payload, then, frees_space=True)
+        # A clear begins by taking the mark away. Lifetimes can be set without end.
+        frees_space = entry.traits.complete > traits.complete or (
+            traits.expires_at != entry.traits.expires_at and self._reserve.is_nearly_whole
+        )
+        await self._propose([entry.name], Kind.TRAITS, entry.id, payload, then, frees_space)
         self._maintenance.start_if_due()
 
     def applied(self, *names: str) -> None:
@@ -187,13 +207,24 @@ class DiskKeeper(Keeper):
                 self._unapplied.difference_update(names)
             raise
 
+    async def _require_room(self, check: Callable[[], object]) -> None:
+        try:
+            await in_thread(check)
+        except OSError as error:
+            raise StorageError(
+                f"the filter cannot be written to {self._directory.path} ({cause_of(error)}), so "
+                "it was not changed"
+            ) from None
+
     async def _write_snapshot(self, entry: Entry, frees_space: bool) -> Base:
         assert entry.core
         self._log.check(frees_space)
         number = self._log.next_number()
         path = self._directory.snapshot_path(entry.id, number)
         try:
-            base = Base(number, await write_snapshot(path, Export(entry.core)))
+            export = Export(entry.core)
+            async with self._reserve.lending(export.size_bytes) if frees_space else nullcontext():
+                base = Base(number, await write_snapshot(path, export))
             await in_thread(sync_path, path.parent)
         except OSError as error:
             remove_later([path])
@@ -248,12 +279,27 @@ class DiskKeeper(Keeper):
             if damage:
                 _log.error("filter %r is damaged and answers only errors: %s", name, damage)
 
+    def _make_room_for_repairs(self, survey: Survey) -> None:
+        """The disk may be full as well. Leaving a damaged log behind takes a checkpoint."""
+        needed_bytes = 2 * len(survey.found_manifest.data)
+        if survey.damage:
+            stale = (each for each in self._entries.values() if is_stale(each, survey.catalogue))
+            needed_bytes += sum(each.core.charged_bytes for each in stale if each.core)
+        try:
+            self._reserve.release(self._reserve.require_loan(needed_bytes))
+        except OSError:
+            if survey.damage:
+                raise Error(
+                    f"setting the damaged filters aside needs {format_size(needed_bytes)} of free "
+                    f"space in {self._directory.path}: make room, or move it to a larger disk"
+                ) from None
+
     async def _resume(self, survey: Survey) -> None:
         """Put the directory in order, and start the log and its upkeep."""
         directory, catalogue = self._directory, survey.catalogue
         self._reserve = reserve = Reserve(directory.reserve_path)
         if survey.damage or survey.found_manifest.outdated:
-            reserve.lend()  # the disk may be full as well
+            self._make_room_for_repairs(survey)
         damaged_snapshots = keep_damaged_files(survey)
         segment, end = survey.last_segment, survey.end
         if survey.damage:  # the old log stays as it is until the manifest has left it behind
@@ -272,9 +318,8 @@ class DiskKeeper(Keeper):
         if survey.damage:
             await checkpoints.take(new_segment=False)
         remove(damaged_snapshots)
-        reserve.end_loan()
         reserve.try_refill()
-        reclaimer = Reclaimer(directory, log, checkpoints, self._save_to_free_space)
+        reclaimer = Reclaimer(directory, log, reserve, checkpoints, self._save_to_free_space)
         self._maintenance = Maintenance(
             directory, log, reserve, checkpoints, reclaimer, self._snapshot_after_bytes
         )

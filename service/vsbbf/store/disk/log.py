@@ -6,7 +6,7 @@ on their bits. They wait in a backlog, and no commit succeeds until all of it ha
 
 If the cause is a full disk, proposals that free space may pass the backlog, and use the reserve.
 That is safe because of what they do to their filter. After a drop, a clear or a snapshot, its
-earlier records are not needed. After a shrink they set the same bits as before it.
+earlier records are not needed. After a shrink its inserts set the same bits as before it.
 
 Wherever it is unknown what the disk holds, the log halts: it takes nothing more until a restart.
 """
@@ -78,6 +78,13 @@ class Log:
     def check(self, frees_space: bool = False) -> None:
         if self.halted or (self.failure and not (frees_space and self.is_full)):
             raise StorageError(self.failure or "writes are refused until the server is restarted")
+
+    def lacks_layers_of(self, filter_id: int) -> bool:
+        """Whether a change to this filter's layers is in the backlog. A shrink cannot pass that."""
+        return any(
+            record.filter_id == filter_id and record.kind in (Kind.GREW, Kind.RENEWED)
+            for record in self._backlog or []
+        )
 
     def append(self, kind: Kind, filter_id: int, payload: bytes) -> Record:
         """Queue the record of something that has happened in memory. It is never withdrawn."""
@@ -170,9 +177,6 @@ class Log:
     def _enqueue(
         self, record: Record, proposal: Proposal | None = None, frees_space: bool = False
     ) -> None:
-        if record.kind == Kind.SHRUNK and self._backlog:
-            for earlier in _take_prerequisites(self._backlog, record.filter_id):
-                self._enqueue(earlier, frees_space=True)
         position = next(self._positions)
         self._writer.put(Queued(record, position, proposal, frees_space))
         self._queued = position
@@ -207,7 +211,8 @@ class Log:
         # A batch gets the reserve only if all of it frees space.
         try_reserve = self.is_full and not all(item.frees_space for item in batch)
         for record, _, proposal, frees_space in unwritten:
-            if proposal and frees_space and try_reserve:
+            may_pass = record.kind != Kind.SHRUNK or not self.lacks_layers_of(record.filter_id)
+            if proposal and frees_space and try_reserve and may_pass:
                 self._enqueue(record, proposal, frees_space)
             elif proposal and proposal.done:
                 _reject([proposal.done], failure + remedy)
@@ -254,11 +259,3 @@ def _reject(waiters: Iterable[asyncio.Future[None]], failure: str) -> None:
     for done in waiters:
         if not done.done():
             done.set_exception(StorageError(failure))
-
-
-def _take_prerequisites(backlog: list[Record], filter_id: int) -> list[Record]:
-    """Remove and return what a shrink cannot pass: its filter's records up to a new layer."""
-    own = [record for record in backlog if record.filter_id == filter_id]
-    last = max((each.number for each in own if each.kind in (Kind.GREW, Kind.RENEWED)), default=0)
-    backlog[:] = [each for each in backlog if each.filter_id != filter_id or each.number > last]
-    return [record for record in own if record.number <= last]

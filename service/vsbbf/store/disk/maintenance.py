@@ -14,7 +14,7 @@ from vsbbf.store.disk.checkpoints import Checkpoints
 from vsbbf.store.disk.directory import Directory
 from vsbbf.store.disk.log import Log
 from vsbbf.store.disk.reclaiming import Reclaimer
-from vsbbf.store.disk.reserve import MARGIN_BYTES, Reserve, free_bytes
+from vsbbf.store.disk.reserve import MARGIN_BYTES, Reserve, free_bytes, is_out_of_space
 from vsbbf.store.disk.survey import cause_of
 from vsbbf.store.waiting import wait_at_most
 from vsbbf.units import format_size
@@ -163,17 +163,16 @@ class Maintenance:
 
     async def _reclaim(self) -> None:
         self._space_was_freed = False
-        try:
-            await in_thread(self._reserve.lend)
-            await self._reclaimer.run()
-            # Only a checkpoint deletes the records about names and lifetimes.
-            needed_bytes = self._needed_bytes(self._measure_stale()[1])
-            free = await in_thread(free_bytes, self._directory.path)
-            if needed_bytes <= min(free, await in_thread(self._directory.log_bytes)):
-                await self._checkpoint()
-        finally:
-            self._reserve.end_loan()
-        await in_thread(self._reserve.try_refill)
+        await self._reclaimer.run()
+        # Only a checkpoint deletes the records about names and lifetimes.
+        needed_bytes = self._needed_bytes(self._measure_stale()[1])
+        if needed_bytes <= await in_thread(self._directory.log_bytes):
+            try:
+                async with self._reserve.lending(needed_bytes):
+                    await self._checkpoint()
+            except OSError as error:
+                if not is_out_of_space(error):
+                    raise
 
     def _measure_stale(self) -> tuple[int, int]:
         """How many filters a checkpoint would write, and their size."""

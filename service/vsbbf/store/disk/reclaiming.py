@@ -6,6 +6,7 @@ is written anew, which lets the log be compacted further.
 """
 
 import asyncio
+import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -15,14 +16,16 @@ from vsbbf.errors import StorageError
 from vsbbf.store.disk.blocking import in_thread, wait_for_threads
 from vsbbf.store.disk.catalogue import Base
 from vsbbf.store.disk.checkpoints import Checkpoints
-from vsbbf.store.disk.compaction import compact_segment, measure_segment
+from vsbbf.store.disk.compaction import DamagedSegmentError, compact_segment, measure_segment
 from vsbbf.store.disk.directory import Directory
 from vsbbf.store.disk.log import Log
 from vsbbf.store.disk.records import Kind
-from vsbbf.store.disk.reserve import is_out_of_space
+from vsbbf.store.disk.reserve import Reserve, is_out_of_space
 from vsbbf.store.keeper import Entry
 
 _DELETING_SECONDS = 5.0
+
+_log = logging.getLogger("vsbbf")
 
 
 class Reclaimer:
@@ -30,15 +33,15 @@ class Reclaimer:
         self,
         directory: Directory,
         log: Log,
+        reserve: Reserve,
         checkpoints: Checkpoints,
         save: Callable[[Entry], Awaitable[None]],
     ) -> None:
         """`save` gives one filter a new snapshot, under its lock."""
-        self._directory, self._log = directory, log
+        self._directory, self._log, self._reserve = directory, log, reserve
         self._checkpoints, self._save = checkpoints, save
 
     async def run(self) -> None:
-        """The reserve must be lent, which keeps new inserts out of the log."""
         while await self._save_smaller(await self._compact()):
             pass
 
@@ -50,16 +53,20 @@ class Reclaimer:
         if (await in_thread(open_path.stat)).st_size > PAGESIZE:
             await self._log.propose(Kind.NEXT_SEGMENT, frees_space=True)
         current, catalogue = self._log.segment, checkpoints.catalogue.copy()
-        usages = [
-            await in_thread(measure_segment, directory, current._replace(serial=serial), catalogue)
-            for serial in await in_thread(directory.segments)
-            if serial < current.serial
-        ]
+        usages = []
+        for serial in await in_thread(directory.segments):
+            if serial < current.serial:
+                segment = current._replace(serial=serial)
+                try:
+                    usages.append(await in_thread(measure_segment, directory, segment, catalogue))
+                except DamagedSegmentError as error:
+                    _log.error("%s, so that segment is not compacted", error)
         # Each one that is compacted leaves more room for the next.
         for usage in sorted(usages, key=lambda each: each.needed_bytes.total()):
             if usage.unneeded_bytes >= PAGESIZE:
                 try:
-                    await in_thread(compact_segment, directory, usage, catalogue)
+                    async with self._reserve.lending(usage.needed_bytes.total()):
+                        await in_thread(compact_segment, directory, usage, catalogue)
                 except OSError as error:
                     if not is_out_of_space(error):
                         raise

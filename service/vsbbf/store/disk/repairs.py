@@ -48,7 +48,7 @@ def repair_directory(survey: Survey) -> None:
             sync_file(file.fileno())
     if survey.torn:
         _log.warning("%s, and are cut off", survey.torn)
-    for serial in range(survey.first_segment.serial, survey.last_segment.serial):
+    for serial in range(survey.first_segment.serial, survey.last_segment.serial + 1):
         sync_path(directory.segment_path(serial))  # a kill may have come before that
 
     # An outdated copy must not outlive the files that it points to.
