@@ -2,8 +2,10 @@
 
 import asyncio
 import itertools
+import os
 import signal
 from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 
@@ -14,7 +16,7 @@ from tests.support.stores import copy_as_after_a_kill, holds, opened
 from tests.support.wire import problem
 from vsbbf.errors import Error, StorageError
 from vsbbf.filter.keys import digest_all
-from vsbbf.store.disk import log
+from vsbbf.store.disk import log, reserve
 from vsbbf.store.disk.bit_flips import flip
 from vsbbf.store.waiting import poll
 from vsbbf_client import Client
@@ -261,3 +263,16 @@ async def test_setting_filters_aside_says_how_much_room_it_needs(data):
         async with opened(data, skip_damaged=True):
             pass
     assert not (data / "damaged").exists()
+
+
+@pytest.mark.parametrize(
+    ("user", "free_blocks", "usable"), [(0, 1984, 0), (0, 5000, 2838), (1, 5000, 0)]
+)
+def test_the_blocks_that_ext4_holds_back_do_not_count_as_free(
+    monkeypatch, user, free_blocks, usable
+):
+    """The first case is what a full ext4 of 96 MiB reports."""
+    status = SimpleNamespace(f_blocks=86_491, f_bfree=free_blocks, f_bavail=0, f_frsize=1024)
+    monkeypatch.setattr(os, "statvfs", lambda path: status)
+    monkeypatch.setattr(os, "geteuid", lambda: user)
+    assert reserve.free_bytes("anywhere") == usable * 1024

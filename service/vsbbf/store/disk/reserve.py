@@ -34,7 +34,11 @@ def is_out_of_space(error: OSError) -> bool:
 def free_bytes(path: Path) -> int:
     """What this process may still write to the file system, as far as that tells."""
     status = os.statvfs(path)
-    blocks = status.f_bfree if os.geteuid() == 0 else status.f_bavail
+    blocks = status.f_bavail
+    if os.geteuid() == 0:
+        # Root may use the blocks that are kept from others, but ext4 holds back 2% of
+        # the device, up to 4,096 blocks, even from root. Its overhead is not in `f_blocks`.
+        blocks = max(blocks, status.f_bfree - min(status.f_blocks // 40, 4096))
     return blocks * status.f_frsize if status.f_blocks else sys.maxsize
 
 
