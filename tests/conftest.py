@@ -31,6 +31,11 @@ def pytest_addoption(parser):
     parser.addoption("--soak", action="store_true", help="run the crash tests for many rounds")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: item.get_closest_marker("soak") is None)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """In CI a skip is a failure, unless it is for something that no package can provide."""
