@@ -1,52 +1,18 @@
 """Each kind of damage to a data directory, by name."""
 
-import re
 import shutil
 import signal
 from pathlib import Path
 
 import pytest
 
-from tests.support.server import Server, one_line, vsbbf
+from tests.disk.conftest import KEYS
+from tests.support.server import one_line, vsbbf
 from tests.support.stores import holds, opened
 from tests.support.wire import problem
 from vsbbf import Filter
-from vsbbf.cli import verify
-from vsbbf.errors import Error
-from vsbbf.store.disk.manifest import Manifest
-from vsbbf.store.disk.records import HEAD_BYTES, Kind
+from vsbbf.store.disk.records import HEAD_BYTES
 from vsbbf_client import Client
-
-KEYS = range(2000)
-
-
-@pytest.fixture(scope="module")
-def intact(tmp_path_factory):
-    """Filters `a` and `b`, each with half its keys in a snapshot and half in the log."""
-    path = tmp_path_factory.mktemp("intact") / "data"
-    for keys, stop in ((KEYS[:1000], signal.SIGTERM), (KEYS[1000:], signal.SIGKILL)):
-        with Server("--data-dir", path) as server, Client(server.url) as client:
-            for name in "ab":
-                client.create(name, capacity=100_000).add_many(keys)
-            server.stop(stop)
-    return path
-
-
-class Files:
-    def __init__(self, data):
-        self.manifest, self.manifest_copy = data / "manifest", data / "manifest.copy"
-        segment, catalogue = Manifest.decode(self.manifest.read_bytes())
-        self.a, self.b = (next(data.glob(f"filters/{catalogue.ids[n]}-*")) for n in "ab")
-        (self.log,) = data.glob("log/*")
-        with self.log.open("rb") as file:
-            inserts = [at for at, found in segment.scan(file) if found.kind == Kind.INSERTED]
-        self.insert_a, self.insert_b = inserts
-
-
-@pytest.fixture
-def files(intact, data):
-    shutil.copytree(intact, data)
-    return Files(data)
 
 
 def flip(path, at, bits=1):
@@ -251,72 +217,6 @@ async def test_a_snapshot_that_the_first_release_left_in_place_is_kept_too(files
     async with opened(data) as store:
         await store.drop("a")
     assert damaged in contents(data / "damaged").values()
-
-
-def salvage(data, folder, capsys):
-    """The line that the command prints about each filter, and that filter as it was salvaged."""
-    with pytest.raises(Error, match="What could be salvaged is in"):
-        verify.run(data, folder)
-    lines = re.findall(r"^salvaged (.*) into (\S+): (.*)", capsys.readouterr().out, re.M)
-    return [(subject, Filter.load(path), notes) for subject, path, notes in lines]
-
-
-LOST_KEYS = {
-    truncated_snapshot: {"a": 0},
-    empty_snapshot: {"a": 1000},
-    missing_snapshot: {"b": 1000},
-    another_filters_snapshot: {"a": 1000},
-    flipped_bit_in_a_record: {"a": 1},
-    flipped_bit_in_the_last_acknowledged_record: {"b": 1},
-    garbled_record_length: {"a": 1000, "b": 0},
-    blank_sector_in_the_log: {"a": 257},
-    blank_end_of_the_log: {"a": 0, "b": 1000},
-    truncated_log: {"a": 0, "b": 1000},
-    missing_log: {"a": 1000, "b": 1000},
-    log_that_ends_before_its_next_segment: {"a": 0, "b": 0},
-}
-"""The filters that a salvage must warn of, and how many keys each may lose at most."""
-
-
-@pytest.mark.parametrize("after_a_start", [False, True], ids=["at once", "after a start"])
-@pytest.mark.parametrize("damage", DAMAGE, ids=lambda damage: damage.__name__)
-async def test_a_salvage_gets_what_is_intact_and_says_what_may_be_missing(
-    files, data, tmp_path, capsys, damage, after_a_start
-):
-    _, affected = damage(files)
-    if after_a_start:
-        async with opened(data, skip_damaged=True):
-            pass
-        (data,) = data.glob("damaged/*")
-    before, lost = contents(data), LOST_KEYS.get(damage, {})
-    found = salvage(data, tmp_path / "salvaged", capsys)
-    names = affected if after_a_start else "ab"
-    assert [subject for subject, _, _ in found] == [f"filter {name!r}" for name in names]
-    for name, (_, salvaged, notes) in zip(names, found, strict=True):
-        assert salvaged.contains_many(KEYS).count(False) <= lost.get(name, 0)
-        assert notes.startswith("may be missing: " if name in lost else "no key is missing")
-    assert contents(data) == before
-
-
-def test_a_salvage_needs_no_manifest_and_its_files_can_be_imported(files, data, tmp_path, start):
-    files.manifest.unlink()
-    files.manifest_copy.write_bytes(b"junk")
-    done = vsbbf("verify", "--data-dir", data, "--salvage", tmp_path / "salvaged")
-    assert (done.returncode, done.stdout.count("a filter whose name is lost")) == (1, 2)
-    with Client(start().url) as client:
-        for path in (tmp_path / "salvaged").iterdir():
-            assert all(client.import_filter(path.name, path).contains_many(KEYS))
-    again = vsbbf("verify", "--data-dir", data, "--salvage", tmp_path / "salvaged")
-    assert "is not empty" in one_line(again)
-
-
-async def test_a_salvage_keeps_names_out_of_its_paths(data, tmp_path):
-    async with opened(data) as store:
-        for name in ("../../escape", "..", "é" * 250):
-            await store.create(name, {"capacity": 9})
-    verify.run(data, tmp_path / "salvaged")
-    assert len(list((tmp_path / "salvaged").iterdir())) == 3
-    assert {path.name for path in tmp_path.iterdir()} == {"data", "salvaged"}
 
 
 @pytest.mark.parametrize("tail", [b"\xb7VL\x10", bytes(5000), b"junk" * 99])

@@ -213,3 +213,14 @@ async def test_a_clear_brings_a_stored_window_back_to_the_clock(data, tmp_path):
         assert await holds(store, "a", ["key"])
         clock.now += 30
         assert not await holds(store, "a", ["key"])
+
+
+async def test_the_golden_directory_from_a_full_disk_opens_whole(data):
+    """It has a compacted segment, a clear as a new base, and records after a later shrink."""
+    shutil.copytree(GOLDEN.with_name("data-v1-full-disk"), data)
+    async with opened(data) as store:
+        found = [await store.stats(name) for name in await store.names("", None, 9)]
+        assert [(each.name, each.count) for each in found] == [("cleared", 5), ("kept", 400)]
+        assert found[1].memory_bytes <= 100_000
+        assert await holds(store, "kept", range(400))
+        assert await holds(store, "cleared", range(5))

@@ -82,7 +82,7 @@ class BoundedConnection(HttpToolsProtocol):
 
     def eof_received(self) -> bool:  # type: ignore[override]
         """A peer that has finished sending still gets the answers to its whole requests."""
-        # TLS has no half-closed connections.
+        # The event loop cannot keep a TLS connection half open.
         return not self.transport.get_extra_info("sslcontext") and self._close_after_answers()
 
     def on_headers_complete(self) -> None:
