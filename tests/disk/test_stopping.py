@@ -8,7 +8,7 @@ from tests.support.server import wait_until
 from tests.support.stores import holds, opened
 from tests.support.wire import request_bytes
 from vsbbf.filter.keys import digest_all
-from vsbbf.store.disk import checkpoints, disk_keeper, maintenance
+from vsbbf.store.disk import blocking, checkpoints, disk_keeper, maintenance
 from vsbbf_client import Client
 
 SPEC = {"capacity": 9}
@@ -84,3 +84,17 @@ def test_a_shrink_lowers_the_budget_that_a_restart_needs_however_it_stops(serve)
     server.stop(signal.SIGKILL)
     with Client(serve("--memory", "1MB").url) as client:
         assert "key" in client.filter("shrunk")
+
+
+async def test_giving_up_works_in_the_very_moment_that_a_write_ends():
+    async def write_for_ever():
+        while True:
+            await blocking.in_thread(int)
+
+    for passes in range(1, 30):
+        task = asyncio.create_task(write_for_ever())
+        for _ in range(passes):
+            await asyncio.sleep(0)
+        task.cancel()
+        await asyncio.wait([task], timeout=10)
+        assert task.cancelled()

@@ -30,7 +30,9 @@ async def in_thread(call: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> 
         raise timeout
     done = start_thread(partial(call, *args, **kwargs))
     try:
-        return await asyncio.wait_for(asyncio.wrap_future(done), 2 * STALL_SECONDS)
+        # Not `wait_for`, which in Python 3.11 ignores a cancellation that comes as the call ends.
+        async with asyncio.timeout(2 * STALL_SECONDS):
+            return await asyncio.wrap_future(done)
     except TimeoutError:
         _hung.add(done)
         done.add_done_callback(_hung.discard)
