@@ -127,7 +127,7 @@ async def test_no_exception_at_any_line_of_a_replica_loses_a_key(change, soak, m
             for name in "ab":
                 await node.insert_uncommitted(name, OLD, SMALL)
             with fault.armed(), suppress(Error, InjectedError, TimeoutError):
-                async with asyncio.timeout(0.1):
+                async with asyncio.timeout(0.1 if fault.line else 60):
                     await CHANGES[change](node, "a")
             for name in ("a", "a2"):
                 await in_the_end(lambda name=name: node.insert_uncommitted(name, NEW, SMALL))

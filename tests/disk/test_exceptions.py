@@ -49,7 +49,8 @@ def digests(keys):
 class Trial:
     """One store on one directory, and the sets of keys that its filters may rightly hold."""
 
-    def __init__(self, path, persist=True):
+    def __init__(self, path, persist, patience_seconds):
+        self.patience_seconds = patience_seconds
         self.path, self.clock, self.persist = path, Clock(), persist
         self.possible = [START]
         self.permanent = set()
@@ -63,7 +64,7 @@ class Trial:
         """Returns whether it was acknowledged. If not, it may still have had its effect."""
         after = [effect(each) for each in self.possible]
         try:
-            async with asyncio.timeout(PATIENCE_SECONDS):
+            async with asyncio.timeout(self.patience_seconds):
                 await work()
         except (Error, InjectedError, TimeoutError):
             await blocking.wait_for_threads(60)  # an attempt that was given up may have left one
@@ -187,7 +188,7 @@ def quick_disk(monkeypatch):
 async def trial_with_keys(fault, persist=True, window=False, retry=None):
     """The body makes the change. Its client may go on without a retry, and may retry later."""
     with tempfile.TemporaryDirectory() as folder:
-        trial = Trial(Path(folder, "data"), persist)
+        trial = Trial(Path(folder, "data"), persist, PATIENCE_SECONDS if fault.line else 60)
         with fault.in_new_threads():
             await trial.open()
             for name, keys in START.items():
@@ -236,11 +237,10 @@ async def test_nor_does_one_without_a_data_directory(change):
 
 
 @leaves_garbage
-async def test_after_an_exception_among_its_bits_an_insert_can_be_repeated(monkeypatch):
-    monkeypatch.setitem(globals(), "PATIENCE_SECONDS", 60)
-
+async def test_after_an_exception_among_its_bits_an_insert_can_be_repeated():
     async def run(fault):
         async with trial_with_keys(fault) as trial:
+            trial.patience_seconds = 60
             with fault.armed():
                 await trial.insert("a", NEW)
             assert await trial.insert("a", NEW), fault

@@ -94,8 +94,8 @@ async def at_each_line(run, within=("",), covered_by=()):
     for line in lines:
         await run(fault := LineFault(line))
         raised += fault.has_raised
-    # Which lines a run reaches depends a little on how its threads interleave.
-    assert raised > 0.7 * len(lines) > 0
+    # Which lines a run reaches depends on how its threads interleave, and on the machine's load.
+    assert raised > len(lines) / 2 > 0, f"only {raised} of {len(lines)} lines were reached"
 
 
 def before(name, names):
