@@ -55,7 +55,7 @@ class Record(NamedTuple):
 
     @property
     def weight(self) -> int:
-        return max(HEAD_BYTES + len(self.payload), MIN_RECORD_WEIGHT)
+        return max(self.size_bytes, MIN_RECORD_WEIGHT)
 
 
 SYNCED = Record(Kind.SYNCED, 0, 0, b"")
@@ -117,7 +117,7 @@ class Segment(NamedTuple):
                 record, intact = repaired, True
             if record and intact:
                 yield offset, record
-                offset += HEAD_BYTES + len(record.payload)
+                offset += record.size_bytes
                 continue
             resume = self._find(file, offset + 1, end)
             if self._is_torn(file, offset, resume, end):
@@ -200,7 +200,7 @@ class Segment(NamedTuple):
             elif record.kind == Kind.SYNCED:
                 return False
             else:
-                resume += HEAD_BYTES + len(record.payload)
+                resume += record.size_bytes
         return True
 
 
