@@ -7,7 +7,7 @@ COPY client client
 # The import fails the build if the C kernel did not compile.
 RUN python -m venv /opt/vsbbf \
     && /opt/vsbbf/bin/pip install --no-cache-dir --constraint constraints.txt '.[cluster]' \
-    && /opt/vsbbf/bin/python -c "import vsbbf.filter._native"
+    && /opt/vsbbf/bin/python -c "import vsbbf.kernel._native"
 
 FROM python:3.12-slim
 RUN useradd --uid 10001 --no-create-home vsbbf && install -d -o vsbbf -g vsbbf /data

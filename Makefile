@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-INPUTS := pyproject.toml setup.py constraints.txt $(wildcard service/vsbbf/filter/*.[ch])
+INPUTS := pyproject.toml setup.py constraints.txt $(wildcard service/vsbbf/kernel/c/*.[ch])
 INSTALL_PROGRAMS := tests/install-programs
 
 .PHONY: run test soak fuzz lint format bench paper clean compiler programs bench-programs
@@ -36,7 +36,7 @@ paper: compiler .venv/installed-bench
 	VSBBF_KERNEL=c $(BIN)/python -m benchmarks paper $(ARGS)
 
 clean:
-	rm -rf .venv build dist *.egg-info service/vsbbf/filter/*.so
+	rm -rf .venv build dist *.egg-info service/vsbbf/kernel/*.so
 
 compiler:
 	@$(INSTALL_PROGRAMS) cc:build-essential \

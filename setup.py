@@ -4,16 +4,16 @@ from glob import glob
 
 from setuptools import Extension, setup
 
-KERNEL = "service/vsbbf/filter"
+KERNEL = "service/vsbbf/kernel/c"
 
 setup(
     ext_modules=[
         Extension(
-            "vsbbf.filter._native",
-            sources=[f"{KERNEL}/_native.c"],
+            "vsbbf.kernel._native",
+            sources=[f"{KERNEL}/native.c"],
             depends=sorted(glob(f"{KERNEL}/*.h")),
             extra_compile_args=["-O3"],
-            optional=True,  # without a compiler, the numpy twin takes over
+            optional=True,  # without a compiler, the numpy fallback takes over
         )
     ]
 )

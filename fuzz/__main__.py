@@ -53,8 +53,8 @@ def _sanitized_environment() -> dict[str, str]:
     shutil.copytree("service/vsbbf", package, ignore=shutil.ignore_patterns("*.so"))
     flags = ["-O1", "-g", "-fPIC", "-c", "-fsanitize=address,undefined"]
     flags += ["-fno-sanitize-recover=all", f"-I{sysconfig.get_path('include')}"]
-    kernel = package / "filter/_native"
-    subprocess.run(["gcc", *flags, f"{kernel}.c", "-o", f"{kernel}.o"], check=True)
+    source, kernel = package / "kernel/c/native.c", package / "kernel/_native"
+    subprocess.run(["gcc", *flags, source, "-o", f"{kernel}.o"], check=True)
     subprocess.run(["gcc", "-shared", f"{kernel}.o", "-o", f"{kernel}.so"], check=True)
     # This ASan has libFuzzer's coverage hooks. gcc's own has stubs that would hide them.
     runtime = Path(atheris.path(), "asan_with_fuzzer.so")

@@ -5,9 +5,11 @@ from contextlib import suppress
 
 import mmh3
 
+from vsbbf import kernel
 from vsbbf.errors import Error
-from vsbbf.filter import kernel, twin
-from vsbbf.http import json_keys, key_codecs, schemas
+from vsbbf.http.api import schemas
+from vsbbf.http.decoding import json_keys, key_codecs
+from vsbbf.kernel import fallback
 
 
 def seeds() -> list[bytes]:
@@ -24,8 +26,8 @@ def check(data: bytes) -> None:
     size, body = int.from_bytes(data[:1]), data[1:]
     for function in ("hash_lines", "hash_prefixed"):
         arguments = (body, 0, size * 8, size)
-        assert getattr(kernel, function)(*arguments) == getattr(twin, function)(*arguments)
-    assert kernel.hash_strings(body, size) == twin.hash_strings(body, size)
+        assert getattr(kernel, function)(*arguments) == getattr(fallback, function)(*arguments)
+    assert kernel.hash_strings(body, size) == fallback.hash_strings(body, size)
     for decode in (
         key_codecs.decode_lines,
         key_codecs.decode_prefixed,

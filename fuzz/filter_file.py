@@ -8,14 +8,20 @@ import orjson
 
 from vsbbf import Filter
 from vsbbf.errors import FilterFullError, InvalidFileError, OverBudgetError
-from vsbbf.filter.budget import Budget
 from vsbbf.filter.core import Core
-from vsbbf.filter.disk import feed
-from vsbbf.filter.file import Export, add_layers, read_filter
-from vsbbf.filter.header import PREAMBLE, decode_header, encode_header, header_of, header_size
-from vsbbf.filter.keys import digest_all
+from vsbbf.filter.format.header import (
+    PREAMBLE,
+    decode_header,
+    encode_header,
+    header_of,
+    header_size,
+)
+from vsbbf.filter.format.loading import feed
+from vsbbf.filter.format.stream import Export, add_layers, read_filter
 from vsbbf.filter.stats import describe
-from vsbbf.filter.steps import finish
+from vsbbf.kernel.keys import digest_all
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.steps import finish
 
 DIGESTS = digest_all(range(70))
 

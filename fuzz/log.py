@@ -12,16 +12,16 @@ from pathlib import Path
 import orjson
 
 from vsbbf import Filter
+from vsbbf.disk.directory import Directory
+from vsbbf.disk.format.manifest import Manifest
+from vsbbf.disk.format.records import Kind, Record
+from vsbbf.disk.recovery.replay import Recovery
+from vsbbf.disk.recovery.salvage import Salvage
+from vsbbf.disk.recovery.scan import Survey
 from vsbbf.errors import Error, OverBudgetError
-from vsbbf.filter.budget import Budget
 from vsbbf.filter.stats import describe
-from vsbbf.filter.steps import finish
-from vsbbf.store.disk.directory import Directory
-from vsbbf.store.disk.manifest import Manifest
-from vsbbf.store.disk.records import Kind, Record
-from vsbbf.store.disk.recovery import Recovery
-from vsbbf.store.disk.salvage import Salvage
-from vsbbf.store.disk.survey import Survey
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.steps import finish
 
 _folder = tempfile.TemporaryDirectory()
 DIRECTORY = Directory(shutil.copytree("tests/golden/data-v1", Path(_folder.name, "data")))

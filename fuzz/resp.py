@@ -4,12 +4,13 @@ import asyncio
 import logging
 from contextlib import suppress
 
+from vsbbf import kernel
 from vsbbf.edge.context import Context
 from vsbbf.edge.load import Load
 from vsbbf.edge.tokens import Tokens
-from vsbbf.filter import kernel, twin
+from vsbbf.kernel import fallback
 from vsbbf.limits import Limits
-from vsbbf.resp.dialogue import Dialogue
+from vsbbf.resp.dispatcher import Dialogue
 from vsbbf.resp.reader import ProtocolError, Reader
 from vsbbf.resp.session import Session, Shared
 from vsbbf.resp.transfers import Transfers
@@ -44,8 +45,8 @@ def check(data: bytes) -> None:
     for start in (0, min(4, len(stream))):
         for function in ("hash_run", "hash_words"):
             arguments = (stream, start, size, 30)
-            assert getattr(kernel, function)(*arguments) == getattr(twin, function)(*arguments)
-        assert kernel.skip_words(stream, start, size) == twin.skip_words(stream, start, size)
+            assert getattr(kernel, function)(*arguments) == getattr(fallback, function)(*arguments)
+        assert kernel.skip_words(stream, start, size) == fallback.skip_words(stream, start, size)
     _runner.get_loop().run_until_complete(_converse(stream, size))
 
 

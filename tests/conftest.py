@@ -12,7 +12,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.support import programs
 from tests.support.server import Server
-from vsbbf.filter import kernel, twin
+from vsbbf import kernel
+from vsbbf.kernel import fallback
 from vsbbf_client import Client
 
 settings.register_profile(
@@ -63,7 +64,7 @@ def each_kernel(request, monkeypatch):
     assert kernel.NAME == "c", "the tests need the C kernel: install a compiler and run make clean"
     if request.param == "numpy":
         for function in set(kernel.__all__) - {"NAME"}:
-            monkeypatch.setattr(kernel, function, getattr(twin, function))
+            monkeypatch.setattr(kernel, function, getattr(fallback, function))
 
 
 @pytest.fixture

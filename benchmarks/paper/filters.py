@@ -7,8 +7,9 @@ from itertools import accumulate, count
 import numpy as np
 from numpy.typing import NDArray
 
-from vsbbf.filter import kernel
-from vsbbf.filter.shape import ONES, Shape, block_spans
+from vsbbf import kernel
+from vsbbf.filter.sizing.shape import Shape, block_spans
+from vsbbf.kernel.table import ONES
 
 Words = NDArray[np.uint64]
 Probes = Iterator[tuple[Words, NDArray[np.bool_] | bool]]

@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks import plots, report, scale
 from benchmarks.paper import filters
 from benchmarks.paper.filters import Product, fresh_digests
-from vsbbf.filter.maths import best_hashes, paper_hashes
-from vsbbf.filter.shape import block_spans
+from vsbbf.filter.sizing.maths import best_hashes, paper_hashes
+from vsbbf.filter.sizing.shape import block_spans
 
 BITS_PER_KEY = 12
 CLASH_HASHES = 7

@@ -3,7 +3,7 @@
 from itertools import accumulate
 
 from benchmarks import plots
-from vsbbf.filter.shape import block_spans
+from vsbbf.filter.sizing.shape import block_spans
 
 BITS, HASHES, FRACTION = 1984, 5, 0.6
 

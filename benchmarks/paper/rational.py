@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks import plots, report, scale
 from benchmarks.paper.filters import Product, fresh_digests
-from vsbbf.filter.maths import expected_error_rate
+from vsbbf.filter.sizing.maths import expected_error_rate
 
 LOADS = {8192: [1500, 2500, 3750, 6000], 131_072: [24_000, 40_000, 60_000, 96_000]}
 _ASKED = scale.choose(200_000, 1000)

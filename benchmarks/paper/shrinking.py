@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks import plots, report, scale
 from vsbbf import Filter
-from vsbbf.filter import maths
-from vsbbf.filter.shape import Shape
+from vsbbf.filter.sizing import maths
+from vsbbf.filter.sizing.shape import Shape
 
 CAPACITY = scale.choose(400_000, 4000)
 ABSENT = range(-scale.choose(500_000, 5000), 0)

@@ -13,10 +13,10 @@ import numpy as np
 
 from benchmarks import plots, report, scale
 from benchmarks.paper.filters import fresh_digests
-from vsbbf.filter import kernel
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.pages import Pages
-from vsbbf.filter.shape import Shape
+from vsbbf import kernel
+from vsbbf.filter.sizing.shape import Shape
+from vsbbf.memory.budget import Budget
+from vsbbf.memory.pages import Pages
 
 KEYS = scale.choose(1 << 18, 1 << 10)
 HASHES = 7
@@ -36,7 +36,8 @@ WAYS = [
 
 def run() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        source, headers = Path(__file__).with_name("positions.c"), Path(kernel.__file__).parent
+        source = Path(__file__).with_name("positions.c")
+        headers = Path(kernel.__file__).with_name("c")
         command = ["cc", "-O3", "-shared", "-fPIC", f"-I{headers}", source, "-o", f"{folder}/p.so"]
         subprocess.run(command, check=True)
         library = ctypes.CDLL(f"{folder}/p.so")

@@ -19,7 +19,7 @@ from vsbbf.errors import (
 )
 
 if TYPE_CHECKING:
-    from vsbbf.filter.local import Filter
+    from vsbbf.filter.in_process import Filter
     from vsbbf.filter.stats import BlockStats, LayerStats, Stats, Window
 
 __version__ = "0.1.0"
@@ -45,6 +45,6 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         # These need numpy, which the command line's client commands should not wait for.
         if name in __all__:
-            module = "local" if name == "Filter" else "stats"
+            module = "in_process" if name == "Filter" else "stats"
             return getattr(import_module(f"vsbbf.filter.{module}"), name)
         raise AttributeError(f"module 'vsbbf' has no attribute {name!r}")

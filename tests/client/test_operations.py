@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import vsbbf
 import vsbbf_client
 from tests.support.wire import decode
-from vsbbf.filter.keys import digest_all
-from vsbbf.http.key_codecs import decoder_for
+from vsbbf.http.decoding.key_codecs import decoder_for
+from vsbbf.kernel.keys import digest_all
 from vsbbf.store import results
 from vsbbf_client import _keys, _results
 

@@ -14,8 +14,8 @@ from vsbbf.cluster import replica
 from vsbbf.cluster.bus import Address
 from vsbbf.cluster.store import ClusterStore
 from vsbbf.errors import ClusterUnavailableError, Error
-from vsbbf.filter.keys import digest_all
-from vsbbf.store import waiting
+from vsbbf.kernel.keys import digest_all
+from vsbbf.scheduling import waiting
 
 KEYS = digest_all(range(1000))
 

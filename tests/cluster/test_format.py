@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 from vsbbf.cluster import sharding
 from vsbbf.cluster.catalogue import Catalogue
-from vsbbf.cluster.records import Record
+from vsbbf.cluster.catalogue_entry import Record
 from vsbbf.cluster.shard import TARGET
-from vsbbf.filter.keys import digest_all
-from vsbbf.filter.plan import Plan
+from vsbbf.filter.sizing.plan import Plan
 from vsbbf.filter.spec import Window
+from vsbbf.kernel.keys import digest_all
 
 PLAIN = """{"capacity": 9, "error_rate": 0.01, "layer_bits": 512, "hashes": 7.0, "on_full": "grow",
     "expansion": 2, "window": null}"""

@@ -13,7 +13,7 @@ import yaml
 from tests.support.nats_servers import Nats
 from tests.support.server import vsbbf, wait_until
 from tests.support.wire import problem
-from vsbbf.cli.joining import parse_shards
+from vsbbf.server.cluster_setup import parse_shards
 from vsbbf_client import Client
 
 

@@ -4,8 +4,8 @@ import signal
 import pytest
 
 from tests.support.server import COMMAND, Server, vsbbf
-from vsbbf.store.disk.manifest import Manifest
-from vsbbf.store.disk.records import Kind
+from vsbbf.disk.format.manifest import Manifest
+from vsbbf.disk.format.records import Kind
 from vsbbf_client import Client
 
 KEYS = range(2000)

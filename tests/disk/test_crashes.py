@@ -15,8 +15,9 @@ import pytest
 from tests.support import unreliable_disk
 from tests.support.server import COMMAND, Server, wait_until
 from tests.support.stores import opened
-from vsbbf.filter.keys import digest_all
-from vsbbf.store.disk import checkpoints, log_writer
+from vsbbf.disk.maintenance import checkpoints
+from vsbbf.disk.wal import group_commit
+from vsbbf.kernel.keys import digest_all
 from vsbbf_client import Client, IncompatibleFiltersError, InvalidRequestError, UnavailableError
 
 SPEC = {"capacity": 100, "error_rate": 1e-9}
@@ -174,7 +175,7 @@ async def test_a_manifest_replaces_the_old_only_after_all_that_it_needs_is_synce
         events.append("insert")
         return await write(path, export)
 
-    monkeypatch.setattr(log_writer, "SYNC_SECONDS", 600)
+    monkeypatch.setattr(group_commit, "SYNC_SECONDS", 600)
     monkeypatch.setattr(checkpoints, "write_snapshot", write_beside_an_insert)
     async with opened(data, "everysec") as store:
         await store.create("a", SPEC)

@@ -11,7 +11,7 @@ from tests.support.server import one_line, vsbbf
 from tests.support.stores import holds, opened
 from tests.support.wire import problem
 from vsbbf import Filter
-from vsbbf.store.disk.records import HEAD_BYTES
+from vsbbf.disk.format.records import HEAD_BYTES
 from vsbbf_client import Client
 
 

@@ -21,17 +21,17 @@ from tests.support.measures import Clock
 from tests.support.redis_server import command_bytes
 from tests.support.stores import copy_as_after_a_kill
 from tests.support.wire import request_bytes
+from vsbbf.disk import persistence, reserve, threads
+from vsbbf.disk.persistence import DiskKeeper
 from vsbbf.edge.context import Context
 from vsbbf.edge.load import Load
 from vsbbf.edge.tokens import Tokens
 from vsbbf.errors import Error, FilterNotFoundError
-from vsbbf.filter.keys import digest_all
 from vsbbf.http.access import Access
 from vsbbf.http.listener import HttpListener
+from vsbbf.kernel.keys import digest_all
 from vsbbf.limits import Limits
 from vsbbf.resp.listener import RespListener
-from vsbbf.store.disk import blocking, disk_keeper, reserve
-from vsbbf.store.disk.disk_keeper import DiskKeeper
 from vsbbf.store.store import Store
 
 SPEC = {"capacity": 20, "error_rate": 1e-9}
@@ -67,7 +67,7 @@ class Trial:
             async with asyncio.timeout(self.patience_seconds):
                 await work()
         except (Error, InjectedError, TimeoutError):
-            await blocking.wait_for_threads(60)  # an attempt that was given up may have left one
+            await threads.wait_for_threads(60)  # an attempt that was given up may have left one
             self.possible += [each for each in after if each not in self.possible]
             return False
         self.possible = after
@@ -179,9 +179,9 @@ def quick_disk(monkeypatch):
     for name in ("fsync", "fdatasync"):
         monkeypatch.setattr(os, name, lambda descriptor: None)
     monkeypatch.setattr(reserve, "MAX_RESERVE_BYTES", 4096)
-    monkeypatch.setattr(disk_keeper, "CLOSING_CHECKPOINT_SECONDS", PATIENCE_SECONDS)
+    monkeypatch.setattr(persistence, "CLOSING_CHECKPOINT_SECONDS", PATIENCE_SECONDS)
     for name in ("CLOSING_SYNC_SECONDS", "CLOSING_THREADS_SECONDS"):
-        monkeypatch.setattr(disk_keeper, name, 60)
+        monkeypatch.setattr(persistence, name, 60)
 
 
 @asynccontextmanager

@@ -12,15 +12,15 @@ import pytest
 from tests.disk.test_restart import GOLDEN
 from tests.support.measures import Clock
 from tests.support.stores import copy_as_after_a_kill, opened
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.file import Export
-from vsbbf.filter.keys import digest_all
-from vsbbf.filter.steps import finish
-from vsbbf.store.disk.bit_flips import flip
-from vsbbf.store.disk.directory import Directory
-from vsbbf.store.disk.records import Kind
-from vsbbf.store.disk.recovery import Recovery
-from vsbbf.store.disk.survey import Survey
+from vsbbf.disk.directory import Directory
+from vsbbf.disk.format.bit_flips import flip
+from vsbbf.disk.format.records import Kind
+from vsbbf.disk.recovery.replay import Recovery
+from vsbbf.disk.recovery.scan import Survey
+from vsbbf.filter.format.stream import Export
+from vsbbf.kernel.keys import digest_all
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.steps import finish
 
 SPEC = {"capacity": 4, "error_rate": 1e-6}
 

@@ -14,11 +14,12 @@ from tests.support.server import wait_until
 from tests.support.small_disk import fill, small_disk
 from tests.support.stores import copy_as_after_a_kill, holds, opened
 from tests.support.wire import problem
+from vsbbf.disk import reserve
+from vsbbf.disk.format.bit_flips import flip
+from vsbbf.disk.wal import log
 from vsbbf.errors import Error, StorageError
-from vsbbf.filter.keys import digest_all
-from vsbbf.store.disk import log, reserve
-from vsbbf.store.disk.bit_flips import flip
-from vsbbf.store.waiting import poll
+from vsbbf.kernel.keys import digest_all
+from vsbbf.scheduling.waiting import poll
 from vsbbf_client import Client
 
 DISK_BYTES = 8 << 20

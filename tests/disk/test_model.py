@@ -10,8 +10,8 @@ from hypothesis.stateful import rule
 
 from tests.store import test_model
 from tests.support.stores import copy_as_after_a_kill
+from vsbbf.disk.persistence import DiskKeeper
 from vsbbf.store import listing
-from vsbbf.store.disk.disk_keeper import DiskKeeper
 from vsbbf.store.store import Store
 
 

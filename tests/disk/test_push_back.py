@@ -1,13 +1,13 @@
 import asyncio
 
-from vsbbf.filter.keys import digest_all
-from vsbbf.store.disk import maintenance
-from vsbbf.store.disk.disk_keeper import DiskKeeper
+from vsbbf.disk.maintenance import scheduler
+from vsbbf.disk.persistence import DiskKeeper
+from vsbbf.kernel.keys import digest_all
 from vsbbf.store.store import Store
 
 
 async def test_inserts_that_outrun_snapshots_wait_for_them(data, monkeypatch):
-    monkeypatch.setattr(maintenance, "OVERRUN_BYTES", 0)
+    monkeypatch.setattr(scheduler, "OVERRUN_BYTES", 0)
     store = Store(1 << 20, DiskKeeper(data, "always", 1000))
     await store.open()
     await store.create("a", {"capacity": 10_000})
@@ -20,6 +20,6 @@ async def test_inserts_that_outrun_snapshots_wait_for_them(data, monkeypatch):
             longest = max(longest, (await store.server_stats()).storage.log_bytes)
 
     await asyncio.gather(*map(insert, range(0, 10_000, 2000)))
-    bound = maintenance.OVERRUN_FACTOR * (await store.stats("a")).charged_bytes / 2
+    bound = scheduler.OVERRUN_FACTOR * (await store.stats("a")).charged_bytes / 2
     await store.close()
     assert longest < bound + 5 * 200 * 17

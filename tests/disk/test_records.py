@@ -5,8 +5,8 @@ from itertools import combinations
 
 import pytest
 
-from vsbbf.store.disk.bit_flips import flip
-from vsbbf.store.disk.records import HEAD_BYTES, SYNCED, Fault, FlippedBit, Kind, Record, Segment
+from vsbbf.disk.format.bit_flips import flip
+from vsbbf.disk.format.records import HEAD_BYTES, SYNCED, Fault, FlippedBit, Kind, Record, Segment
 
 SEGMENT = Segment(salt=7, serial=1)
 NAMED = Record(Kind.NAMED, 11, 0, b"some names")

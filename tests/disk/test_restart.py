@@ -15,7 +15,7 @@ from tests.support.server import one_line, vsbbf, wait_until
 from tests.support.stores import copy_as_after_a_kill, holds, opened
 from tests.support.wire import problem
 from vsbbf import Filter
-from vsbbf.filter.keys import digest_all
+from vsbbf.kernel.keys import digest_all
 from vsbbf_client import Client
 
 GOLDEN = Path(__file__).parents[1] / "golden/data-v1"

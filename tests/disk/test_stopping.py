@@ -7,8 +7,9 @@ from tests.support import unreliable_disk
 from tests.support.server import wait_until
 from tests.support.stores import holds, opened
 from tests.support.wire import request_bytes
-from vsbbf.filter.keys import digest_all
-from vsbbf.store.disk import blocking, checkpoints, disk_keeper, maintenance
+from vsbbf.disk import persistence, threads
+from vsbbf.disk.maintenance import checkpoints, scheduler
+from vsbbf.kernel.keys import digest_all
 from vsbbf_client import Client
 
 SPEC = {"capacity": 9}
@@ -18,7 +19,7 @@ def test_a_stop_does_not_rewrite_a_large_filter_and_syncs_the_log(serve, data, t
     control = tmp_path / "control"
     server = serve("--fsync", "everysec", command=unreliable_disk.command(control))
     with Client(server.url) as client:
-        client.create("a", memory=maintenance.LAST_CHECKPOINT_BYTES + 4096).add("key")
+        client.create("a", memory=scheduler.LAST_CHECKPOINT_BYTES + 4096).add("key")
     assert server.stop() == 0
     assert not list(data.glob("filters/*"))
     unreliable_disk.cut_power(control, data)
@@ -27,7 +28,7 @@ def test_a_stop_does_not_rewrite_a_large_filter_and_syncs_the_log(serve, data, t
 
 
 async def test_a_stop_does_not_write_a_file_for_each_of_many_filters(data):
-    names = [str(n) for n in range(maintenance.LAST_CHECKPOINT_FILTERS + 1)]
+    names = [str(n) for n in range(scheduler.LAST_CHECKPOINT_FILTERS + 1)]
     async with opened(data) as store:
         await asyncio.gather(*(store.insert_uncommitted(n, digest_all([n]), SPEC) for n in names))
         await store.commit()
@@ -46,7 +47,7 @@ async def test_a_stop_gives_up_a_checkpoint_that_is_under_way(data, monkeypatch,
         return await write(path, export)
 
     with monkeypatch.context() as patch:
-        patch.setattr(disk_keeper, "CLOSING_CHECKPOINT_SECONDS", 0)
+        patch.setattr(persistence, "CLOSING_CHECKPOINT_SECONDS", 0)
         patch.setattr(checkpoints, "write_snapshot", never_the_second)
         async with opened(data, snapshot_after=50_000) as store:
             for name in "ab":
@@ -89,7 +90,7 @@ def test_a_shrink_lowers_the_budget_that_a_restart_needs_however_it_stops(serve)
 async def test_giving_up_works_in_the_very_moment_that_a_write_ends():
     async def write_for_ever():
         while True:
-            await blocking.in_thread(int)
+            await threads.in_thread(int)
 
     for passes in range(1, 30):
         task = asyncio.create_task(write_for_ever())

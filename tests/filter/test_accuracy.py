@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from tests.support.measures import false_positive_rate, sampling_noise
-from vsbbf import Filter
-from vsbbf.filter import kernel, maths
+from vsbbf import Filter, kernel
 from vsbbf.filter.layer import Layer
+from vsbbf.filter.sizing import maths
 
 KINDS = {
     "sequential": lambda start, stop: range(start, stop),

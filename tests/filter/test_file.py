@@ -17,9 +17,10 @@ import vsbbf
 from tests.support.measures import Clock
 from vsbbf import Filter, InvalidFileError, OverBudgetError, ReadOnlyError
 from vsbbf.errors import FilterChangedError
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.disk import feed, sync_file
-from vsbbf.filter.file import Export, read_filter
+from vsbbf.filesystem import sync_file
+from vsbbf.filter.format.loading import feed
+from vsbbf.filter.format.stream import Export, read_filter
+from vsbbf.memory.budget import Budget
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "filter-v1.vsbbf"
 GOLDEN_TIME = 1_800_000_030.0
@@ -245,4 +246,4 @@ def test_the_drives_cache_is_flushed_where_fsync_does_not_do_that(monkeypatch, r
 def test_nothing_syncs_a_file_in_another_way():
     source = Path(vsbbf.__file__).parent
     syncing = [p for p in source.rglob("*.py") if re.search(r"\bos\.f(data)?sync\b", p.read_text())]
-    assert syncing == [source / "filter/disk.py"]
+    assert syncing == [source / "filesystem.py"]

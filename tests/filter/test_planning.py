@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vsbbf import Filter, InvalidSpecError, OverBudgetError
-from vsbbf.filter import maths
-from vsbbf.filter.machine import memory_limit_bytes
-from vsbbf.filter.plan import make_plan
-from vsbbf.filter.shape import Shape
+from vsbbf.filter.sizing import maths
+from vsbbf.filter.sizing.plan import make_plan
+from vsbbf.filter.sizing.shape import Shape
 from vsbbf.filter.spec import parse_spec
+from vsbbf.memory.machine import memory_limit_bytes
 from vsbbf.units import parse_size
 
 BUDGET = 2**32

@@ -5,11 +5,11 @@ import pytest
 
 from tests.support.measures import Clock, false_positive_rate
 from vsbbf import Filter, InvalidSpecError
-from vsbbf.filter import folding, maths
-from vsbbf.filter.keys import digest_all
 from vsbbf.filter.replay import apply
 from vsbbf.filter.shrink import plan_shrink
-from vsbbf.filter.steps import finish
+from vsbbf.filter.sizing import folding, maths
+from vsbbf.kernel.keys import digest_all
+from vsbbf.scheduling.steps import finish
 
 
 def filled(keys, **spec):

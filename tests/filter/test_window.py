@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from tests.support.measures import Clock, false_positive_rate
 from vsbbf import Filter, FilterFullError, Window
-from vsbbf.filter.clock import steady_time
 from vsbbf.filter.core import REFUSED
-from vsbbf.filter.keys import digest_all
-from vsbbf.filter.steps import finish
+from vsbbf.kernel.keys import digest_all
+from vsbbf.scheduling.clock import steady_time
+from vsbbf.scheduling.steps import finish
 
 
 def windowed(clock, generations=4, **spec):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.support.wire import decode, prefixed
 from vsbbf.errors import InvalidKeyError, InvalidRequestError, TooLargeError
-from vsbbf.http import json_keys, key_codecs
+from vsbbf.http.decoding import json_keys, key_codecs
 
 tricky_text = st.text(st.sampled_from('a,"\\[]{} \né😀'), max_size=8)
 json_batches = st.lists(st.text() | tricky_text | st.integers(-(10**30), 10**30), max_size=40)

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.wire import problem, read_response, request_bytes
-from vsbbf.http.mislabelled import find_mislabel
+from vsbbf.http.decoding.mislabelled import find_mislabel
 
 LINES = b"alice\nbob\n"
 MANY = [f"user:{n}" for n in range(50_000)]

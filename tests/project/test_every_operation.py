@@ -17,14 +17,14 @@ from tests.support.redis_server import Link, command_bytes
 from tests.support.server import Server, wait_until
 from tests.support.stores import copy_as_after_a_kill
 from tests.support.wire import request_bytes
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.file import Export
-from vsbbf.filter.steps import finish
-from vsbbf.resp import commands
-from vsbbf.store.disk.directory import Directory
-from vsbbf.store.disk.recovery import Recovery
-from vsbbf.store.disk.survey import Survey
-from vsbbf.store.keeper import PLAIN
+from vsbbf.disk.directory import Directory
+from vsbbf.disk.recovery.replay import Recovery
+from vsbbf.disk.recovery.scan import Survey
+from vsbbf.filter.format.stream import Export
+from vsbbf.memory.budget import Budget
+from vsbbf.resp.commands import table
+from vsbbf.scheduling.steps import finish
+from vsbbf.store.persistence import PLAIN
 from vsbbf_client import Client
 
 # The filters `a` and `b` exist, `b` has a lifetime, and `c` is free.
@@ -146,8 +146,8 @@ def words_of(setup, example):
 def test_every_command_has_an_example():
     examples = [*INSERTS, *CHANGES, *EXPORTS, *READS, *ABOUT_THE_SERVER, *WITHOUT_A_TOKEN]
     words = [example.lower().split() for example in examples]
-    named = {"|".join(each[:2] if each[0] in commands._GROUPS else each[:1]) for each in words}
-    assert named == {command.name for command in commands._ALL}
+    named = {"|".join(each[:2] if each[0] in table._GROUPS else each[:1]) for each in words}
+    assert named == {command.name for command in table._ALL}
 
 
 def test_every_route_that_could_change_something_has_an_example(servers):

@@ -16,7 +16,7 @@ from tests.support.server import environment
 from vsbbf.units import parse_size
 
 ROOT = Path(__file__).parents[2]
-PROBE = "import vsbbf, vsbbf_client, vsbbf.filter.kernel as k; print(k.NAME, vsbbf.__file__)"
+PROBE = "import vsbbf, vsbbf_client, vsbbf.kernel as k; print(k.NAME, vsbbf.__file__)"
 
 
 def run(*command, **options):
@@ -64,19 +64,19 @@ def probe(site):
 def test_both_packages_and_the_command_install_with_the_c_kernel(copy, built, tmp_path, source):
     pip("install", "--target", tmp_path, next(built.glob(source), f"git+{copy.as_uri()}"))
     assert probe(tmp_path) == "c"
-    assert list(tmp_path.glob("vsbbf/filter/_native.*.so"))
+    assert list(tmp_path.glob("vsbbf/kernel/_native.*.so"))
     assert len(list(tmp_path.glob("*/py.typed"))) == 2
     assert (tmp_path / "vsbbf/http/static/index.html").exists()
     shipped = {path.relative_to(tmp_path) for path in tmp_path.glob("vsbbf/**/*")}
-    wanted = {path.relative_to(copy / "service") for path in copy.glob("service/vsbbf/**/*")}
+    wanted = {path.relative_to(copy / "service") for path in copy.glob("service/vsbbf/**/*.*")}
     assert {path.suffix for path in wanted - shipped} <= {".c", ".h"}
 
 
 def test_it_installs_without_a_compiler(built, tmp_path):
     sdist, env = next(built.glob("*.tar.gz")), environment(CC="false")
     pip("install", "--no-cache-dir", "--target", tmp_path, sdist, env=env)
-    assert (tmp_path / "vsbbf/filter/twin.py").exists()
-    assert not list(tmp_path.glob("vsbbf/filter/*.so"))
+    assert (tmp_path / "vsbbf/kernel/fallback.py").exists()
+    assert not list(tmp_path.glob("vsbbf/kernel/*.so"))
 
 
 def test_the_client_installs_alone_and_needs_only_httpx(copy, tmp_path):

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.redis_server import command_bytes
-from vsbbf.filter.keys import digest_all
+from vsbbf.kernel.keys import digest_all
 from vsbbf.limits import Limits
-from vsbbf.resp.glob import compile_glob
+from vsbbf.resp.commands.glob import compile_glob
 from vsbbf.resp.reader import ForeignProtocolError, ProtocolError, Reader, Run
 
 BATCHES = {b"BF.ADD": True, b"BF.MADD": True, b"BF.EXISTS": False, b"BF.MEXISTS": False}

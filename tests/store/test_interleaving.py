@@ -5,8 +5,9 @@ import asyncio
 import pytest
 
 from vsbbf.errors import FilterNotFoundError
-from vsbbf.filter.keys import digest_all
-from vsbbf.store import eager, turns
+from vsbbf.kernel.keys import digest_all
+from vsbbf.scheduling import cooperative
+from vsbbf.store import eager
 from vsbbf.store.names import NameLocks
 from vsbbf.store.store import Store
 
@@ -15,7 +16,7 @@ MANY = digest_all(range(200_000))
 
 @pytest.fixture(autouse=True)
 def shortest_turns(monkeypatch):
-    monkeypatch.setattr(turns, "TURN_SECONDS", 0)
+    monkeypatch.setattr(cooperative, "TURN_SECONDS", 0)
 
 
 async def store_with(*names, budget=64 << 20, **spec):

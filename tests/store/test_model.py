@@ -11,7 +11,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 from tests.support.measures import Clock
 from vsbbf import errors
-from vsbbf.filter.keys import digest_all
+from vsbbf.kernel.keys import digest_all
 from vsbbf.store import listing
 from vsbbf.store.store import Store
 

@@ -3,8 +3,8 @@
 import shutil
 from contextlib import asynccontextmanager, suppress
 
-from vsbbf.filter.keys import digest_all
-from vsbbf.store.disk.disk_keeper import DiskKeeper
+from vsbbf.disk.persistence import DiskKeeper
+from vsbbf.kernel.keys import digest_all
 from vsbbf.store.store import Store
 
 

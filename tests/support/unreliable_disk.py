@@ -92,9 +92,9 @@ def main():
     os.fsync = os.fdatasync = sync
     threading.Thread.start = start_thread
     if seconds := os.environ.get("STALL_SECONDS"):
-        from vsbbf.store.disk import blocking
+        from vsbbf.disk import threads
 
-        blocking.STALL_SECONDS = float(seconds)
+        threads.STALL_SECONDS = float(seconds)
     app()
 
 

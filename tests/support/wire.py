@@ -3,10 +3,10 @@
 import http.client
 import json
 
-from vsbbf.edge.gather import gather
+from vsbbf.edge.digests import gather
 from vsbbf.edge.load import Claim, Load
-from vsbbf.filter.steps import finish
 from vsbbf.limits import Limits
+from vsbbf.scheduling.steps import finish
 
 
 def request_bytes(method, path, body=b"", **headers):

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 
 import vsbbf_client
 from vsbbf.cli.app import ExitError
-from vsbbf.cli.flags import Remote, read_secret
+from vsbbf.cli.flags import Remote
+from vsbbf.secret_files import read_secret
 
 _TIMEOUT_SECONDS = 300
 

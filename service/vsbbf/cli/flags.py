@@ -9,9 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from vsbbf.errors import Error, quote
+from vsbbf.errors import quote
 
-_MAX_TOKEN_FILE_BYTES = 4096
 _NUMBER = r"(\d{1,20}(?:\.\d{0,20})?|\.\d{1,20})(e[-+]?\d{1,2})?"
 _COUNT_UNITS = {"": 1, "k": 10**3, "m": 10**6, "b": 10**9, "g": 10**9, "t": 10**12}
 _TIME_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
@@ -53,22 +52,6 @@ def _parse_hashes(text: str) -> float | str:
         return text if text == "paper" else float(Fraction(text[:40]) if "/" in text else text)
     except (ValueError, ZeroDivisionError):
         raise typer.BadParameter(f"write it like 7, 2.5, 7/2 or paper, not {quote(text)}") from None
-
-
-def read_secret(flag: str, value: str | None, path: Path | None) -> str | None:
-    if path is None:
-        return value
-    if value is not None:
-        variable = "VSBBF_" + flag[2:].replace("-", "_").upper()
-        raise Error(f"give either {flag} (or {variable}) or {flag}-file")
-    try:
-        with path.open("rb") as file:
-            secret = file.read(_MAX_TOKEN_FILE_BYTES).decode("utf-8-sig", "replace").strip()
-    except OSError as error:
-        raise Error(f"cannot read {flag}-file {path}: {error.strerror}") from None
-    if not secret:
-        raise Error(f"{flag}-file {path} is empty")
-    return secret
 
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The filter.")]

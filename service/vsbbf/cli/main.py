@@ -20,7 +20,7 @@ from vsbbf.cli.flags import (
     option,
     parse_seconds,
 )
-from vsbbf.cli.settings import DEFAULT_DATA_DIR, Settings
+from vsbbf.server.settings import DEFAULT_DATA_DIR, Settings
 
 __all__ = ["app"]
 
@@ -62,7 +62,7 @@ def _serve(
         raise typer.BadParameter("serve takes only flags, each with at most one value")
     # What the imports make stays for good. Collecting it slows the start, and stalls requests.
     gc.disable()
-    from vsbbf.cli.serve import run
+    from vsbbf.server.lifecycle import run
 
     gc.freeze()
     gc.enable()
@@ -87,7 +87,7 @@ def _create(name: Name, spec: SpecFlags, remote: Remote) -> None:
 
     Any two of --capacity, --error-rate and --memory decide the third.
     """
-    from vsbbf.cli.manage import create
+    from vsbbf.cli.filter_commands import create
 
     create(remote, name, spec.spec())
 
@@ -100,7 +100,7 @@ def _create(name: Name, spec: SpecFlags, remote: Remote) -> None:
 )
 def _insert(name: Name, source: FileFlags, remote: Remote, keys: _Keys = None) -> None:
     """Add the keys of files or stdin."""
-    from vsbbf.cli.stream import insert
+    from vsbbf.cli.key_commands import insert
 
     insert(remote, name, source, keys)
 
@@ -122,7 +122,7 @@ def _query(
     ] = None,
 ) -> None:
     """Print the keys that may be present."""
-    from vsbbf.cli.stream import query
+    from vsbbf.cli.key_commands import query
 
     query(remote, name, source, keys, absent, fresh)
 
@@ -138,7 +138,7 @@ def _dedupe(name: Name, source: FileFlags, remote: Remote) -> None:
     With --column, whole rows are printed. A new line is mistaken for a repeat at about the
     filter's error rate.
     """
-    from vsbbf.cli.stream import dedupe
+    from vsbbf.cli.key_commands import dedupe
 
     dedupe(remote, name, source)
 
@@ -148,7 +148,7 @@ def _stats(
     remote: Remote, name: Annotated[str | None, typer.Argument(metavar="NAME")] = None
 ) -> None:
     """Show a filter's stats, or the server's."""
-    from vsbbf.cli.manage import stats
+    from vsbbf.cli.filter_commands import stats
 
     stats(remote, name)
 
@@ -156,7 +156,7 @@ def _stats(
 @command("list", "vsbbf list", "vsbbf list tenant:42: --json")
 def _list(remote: Remote, prefix: Annotated[str, typer.Argument(metavar="PREFIX")] = "") -> None:
     """List the filters."""
-    from vsbbf.cli.manage import list_filters
+    from vsbbf.cli.filter_commands import list_filters
 
     list_filters(remote, prefix)
 
@@ -164,7 +164,7 @@ def _list(remote: Remote, prefix: Annotated[str, typer.Argument(metavar="PREFIX"
 @command("drop", "vsbbf drop seen --yes")
 def _drop(name: Name, remote: Remote, yes: Yes = False) -> None:
     """Delete a filter."""
-    from vsbbf.cli.manage import drop
+    from vsbbf.cli.filter_commands import drop
 
     drop(remote, name, yes)
 
@@ -172,7 +172,7 @@ def _drop(name: Name, remote: Remote, yes: Yes = False) -> None:
 @command("clear", "vsbbf clear seen")
 def _clear(name: Name, remote: Remote, yes: Yes = False) -> None:
     """Forget a filter's keys."""
-    from vsbbf.cli.manage import change
+    from vsbbf.cli.filter_commands import change
 
     change(remote, name, lambda each: each.clear(), None if yes else "Forget every key of")
 
@@ -189,7 +189,7 @@ def _shrink(
     yes: Yes = False,
 ) -> None:
     """Give memory back, at a higher error rate."""
-    from vsbbf.cli.manage import change
+    from vsbbf.cli.filter_commands import change
 
     question = None if yes or dry_run else "Raise, for good, the error rate of"
     wanted = {"memory": memory, "error_rate": error_rate, "dry_run": dry_run}
@@ -201,7 +201,7 @@ def _merge(
     name: Name, sources: Annotated[list[str], typer.Argument(metavar="SOURCE")], remote: Remote
 ) -> None:
     """Add the keys of other filters to a filter."""
-    from vsbbf.cli.manage import change
+    from vsbbf.cli.filter_commands import change
 
     change(remote, name, lambda each: each.merge(*sources))
 
@@ -211,7 +211,7 @@ def _swap(
     name: Name, other: Annotated[str, typer.Argument(metavar="OTHER")], remote: Remote
 ) -> None:
     """Exchange two filters' names at once."""
-    from vsbbf.cli.manage import change
+    from vsbbf.cli.filter_commands import change
 
     change(remote, name, lambda each: each.swap(other))
 
@@ -224,7 +224,7 @@ def _expire(
     yes: Yes = False,
 ) -> None:
     """Have a whole filter dropped after a time."""
-    from vsbbf.cli.manage import change
+    from vsbbf.cli.filter_commands import change
 
     if after == "never":
         change(remote, name, lambda each: each.persist())
@@ -236,7 +236,7 @@ def _expire(
 @command("rebuild", "vsbbf rebuild users")
 def _rebuild(name: Name, remote: Remote) -> None:
     """Begin to build a followed filter anew."""
-    from vsbbf.cli.manage import change
+    from vsbbf.cli.filter_commands import change
 
     change(remote, name, lambda each: each.rebuild())
 
@@ -244,7 +244,7 @@ def _rebuild(name: Name, remote: Remote) -> None:
 @command("export", "vsbbf export seen seen.vsbbf", "vsbbf export seen - | gzip > seen.vsbbf.gz")
 def _export(name: Name, remote: Remote, file: _File = Path("-")) -> None:
     """Write a filter to a file."""
-    from vsbbf.cli.manage import export
+    from vsbbf.cli.filter_commands import export
 
     export(remote, name, file)
 
@@ -252,7 +252,7 @@ def _export(name: Name, remote: Remote, file: _File = Path("-")) -> None:
 @command("import", "vsbbf import seen seen.vsbbf", "zcat seen.vsbbf.gz | vsbbf import seen -")
 def _import(name: Name, remote: Remote, file: _File = Path("-"), yes: Yes = False) -> None:
     """Create or replace a filter from a file."""
-    from vsbbf.cli.manage import import_filter
+    from vsbbf.cli.filter_commands import import_filter
 
     import_filter(remote, name, file, yes)
 

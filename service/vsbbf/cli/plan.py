@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 
 from vsbbf.cli.tables import percent, print_json, print_table
-from vsbbf.filter import maths
-from vsbbf.filter.machine import memory_limit_bytes
-from vsbbf.filter.plan import make_plan
+from vsbbf.filter.sizing import maths
+from vsbbf.filter.sizing.plan import make_plan
 from vsbbf.filter.spec import parse_spec
+from vsbbf.memory.machine import memory_limit_bytes
 from vsbbf.store.results import preview
 from vsbbf.units import format_size
 

@@ -3,14 +3,14 @@
 from contextlib import closing
 from pathlib import Path
 
+from vsbbf.disk.directory import Directory
+from vsbbf.disk.format.manifest import NoManifestError
+from vsbbf.disk.recovery.replay import verify
+from vsbbf.disk.recovery.salvage import Salvage, Salvaged, manifest_from_nothing
+from vsbbf.disk.recovery.scan import Survey
 from vsbbf.errors import Error
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.machine import memory_limit_bytes
-from vsbbf.store.disk.directory import Directory
-from vsbbf.store.disk.manifest import NoManifestError
-from vsbbf.store.disk.recovery import verify
-from vsbbf.store.disk.salvage import Salvage, Salvaged, manifest_from_nothing
-from vsbbf.store.disk.survey import Survey
+from vsbbf.memory.budget import Budget
+from vsbbf.memory.machine import memory_limit_bytes
 from vsbbf.units import format_size
 
 

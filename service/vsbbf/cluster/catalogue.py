@@ -9,7 +9,7 @@ from typing import Any
 import orjson
 
 from vsbbf.cluster.bus import Bus
-from vsbbf.cluster.records import Json, Record, decode_plan, decode_record, encode_record
+from vsbbf.cluster.catalogue_entry import Json, Record, decode_plan, decode_record, encode_record
 from vsbbf.cluster.replica import Replica, Saver
 from vsbbf.cluster.snapshots import BlobReader, BlobWriter
 from vsbbf.cluster.streams import Stream

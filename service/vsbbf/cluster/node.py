@@ -6,16 +6,15 @@ import time
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 
-from vsbbf import __version__
+from vsbbf import __version__, kernel
 from vsbbf.cluster.bus import Address, Bus
 from vsbbf.cluster.catalogue import Catalogue
-from vsbbf.cluster.nodes import Nodes
+from vsbbf.cluster.peers import Nodes
 from vsbbf.cluster.replica import MAX_STALE_SECONDS, Replica
 from vsbbf.cluster.shard import Shard
 from vsbbf.cluster.streams import Stream, set_up
 from vsbbf.errors import ClusterUnavailableError, Error, NotReadyError, OverBudgetError
-from vsbbf.filter import kernel
-from vsbbf.filter.budget import Budget
+from vsbbf.memory.budget import Budget
 from vsbbf.store.names import NameLocks
 from vsbbf.store.results import ClusterStats, ServerStats
 

@@ -16,9 +16,9 @@ from vsbbf.cluster.feed import Feed, LostError, weight
 from vsbbf.cluster.snapshots import BlobReader, BlobWriter, Snapshots
 from vsbbf.cluster.streams import Stored, Stream
 from vsbbf.errors import ClusterUnavailableError, Error
-from vsbbf.filter.clock import steady_time
+from vsbbf.scheduling.clock import steady_time
+from vsbbf.scheduling.waiting import repeat, wait_at_most
 from vsbbf.store import eager
-from vsbbf.store.waiting import repeat, wait_at_most
 
 HEARTBEAT_SECONDS = 1.0
 MAX_STALE_SECONDS = 3.0

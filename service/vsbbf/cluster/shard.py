@@ -9,17 +9,18 @@ import orjson
 
 from vsbbf.cluster.bus import Bus
 from vsbbf.cluster.catalogue import Catalogue
-from vsbbf.cluster.records import Record
+from vsbbf.cluster.catalogue_entry import Record
 from vsbbf.cluster.replica import Replica, Saver
 from vsbbf.cluster.snapshots import BlobReader, BlobWriter
 from vsbbf.cluster.streams import Stream
 from vsbbf.errors import FilterChangedError, OverBudgetError
-from vsbbf.filter.budget import Budget
 from vsbbf.filter.core import Core
-from vsbbf.filter.file import Export
+from vsbbf.filter.format.stream import Export
 from vsbbf.filter.stats import describe
-from vsbbf.filter.steps import Steps, finish
-from vsbbf.store.turns import receive_filter, take_turns
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.steps import Steps, finish
+from vsbbf.store.importing import receive_filter
 
 TARGET = struct.Struct("<QQQ")
 """A filter's id and incarnation, and the revision of the catalogue that has them."""

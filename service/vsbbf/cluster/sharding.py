@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vsbbf.cluster.records import Record
+from vsbbf.cluster.catalogue_entry import Record
 from vsbbf.errors import InvalidSpecError, NotInClusterError
-from vsbbf.filter.buffers import Bytes
-from vsbbf.filter.plan import Plan, make_plan
-from vsbbf.filter.shape import MIN_BITS
-from vsbbf.filter.spec import parse_spec
+from vsbbf.filter.sizing.plan import Plan, make_plan
+from vsbbf.filter.spec import MIN_BITS, parse_spec
 from vsbbf.filter.stats import BlockStats, LayerStats
+from vsbbf.kernel.buffers import Bytes
 from vsbbf.store.results import FilterStats, Preview, preview
 
 _SPREAD = np.uint64(0xD6E8FEB86659FD93)

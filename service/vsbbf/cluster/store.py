@@ -9,9 +9,9 @@ import orjson
 
 from vsbbf.cluster import sharding
 from vsbbf.cluster.bus import MESSAGE_BYTES
+from vsbbf.cluster.catalogue_entry import Record, encode_plan
 from vsbbf.cluster.node import Node
-from vsbbf.cluster.nodes import Call
-from vsbbf.cluster.records import Record, encode_plan
+from vsbbf.cluster.peers import Call
 from vsbbf.cluster.shard import TARGET
 from vsbbf.errors import (
     ClusterUnavailableError,
@@ -22,9 +22,10 @@ from vsbbf.errors import (
     NotInClusterError,
     OverBudgetError,
 )
-from vsbbf.filter.buffers import Bytes, all_flagged
-from vsbbf.filter.clock import steady_time
-from vsbbf.filter.plan import Plan, require_same_plan
+from vsbbf.filter.sizing.plan import Plan, require_same_plan
+from vsbbf.kernel.buffers import Bytes, all_flagged
+from vsbbf.scheduling.clock import steady_time
+from vsbbf.scheduling.waiting import all_of
 from vsbbf.store.names import check_name, names_from
 from vsbbf.store.results import (
     PLAINLY,
@@ -36,7 +37,6 @@ from vsbbf.store.results import (
     Wishes,
     summarize_lifetimes,
 )
-from vsbbf.store.waiting import all_of
 
 T = TypeVar("T")
 

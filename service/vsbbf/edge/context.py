@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from vsbbf.edge.load import Load
+from vsbbf.edge.request_metrics import Traffic
 from vsbbf.edge.tokens import Tokens
-from vsbbf.edge.traffic import Traffic
 from vsbbf.store.backend import Backend
 
 

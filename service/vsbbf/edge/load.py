@@ -6,7 +6,7 @@ from typing import Protocol
 
 from vsbbf.errors import OverloadedError
 from vsbbf.limits import Limits
-from vsbbf.store.waiting import repeat
+from vsbbf.scheduling.waiting import repeat
 from vsbbf.units import format_size
 
 SMALL_REQUEST_BYTES = 64 << 10

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from vsbbf.filter.buffers import Bytes
-from vsbbf.filter.plan import LayerPlan
+from vsbbf.filter.sizing.plan import LayerPlan
 from vsbbf.filter.spec import OnFull
+from vsbbf.kernel.buffers import Bytes
 
 
 class Inserted(NamedTuple):

@@ -12,16 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from vsbbf.errors import FilterFullError
-from vsbbf.filter.budget import FILTER_BOOKKEEPING_BYTES, Budget
-from vsbbf.filter.buffers import DIGEST_BYTES, Bytes
 from vsbbf.filter.changes import Counted, Journal, Renewed
-from vsbbf.filter.clock import Clock
 from vsbbf.filter.generation import Generation
 from vsbbf.filter.layer import Layer
-from vsbbf.filter.plan import Growth, Plan
-from vsbbf.filter.steps import SLICE_KEYS, Steps, finish
+from vsbbf.filter.sizing.plan import Growth, Plan
+from vsbbf.kernel.buffers import DIGEST_BYTES, SLICE_DIGEST_BYTES, Bytes
+from vsbbf.memory.budget import FILTER_BOOKKEEPING_BYTES, Budget
+from vsbbf.scheduling.clock import Clock
+from vsbbf.scheduling.steps import Steps, finish
 
-SLICE_DIGEST_BYTES = SLICE_KEYS * DIGEST_BYTES
 REFUSED = 2
 """Among an insert's flags, a key that a full filter did not take."""
 

@@ -12,13 +12,13 @@ from contextlib import suppress
 from itertools import compress
 
 from vsbbf.errors import OverBudgetError
-from vsbbf.filter import maths
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.buffers import DIGEST_BYTES, Bytes, Flags, unflagged
 from vsbbf.filter.changes import Counted, Grew, Inserted, Journal
 from vsbbf.filter.layer import Layer
-from vsbbf.filter.plan import Growth, LayerPlan, next_layer
-from vsbbf.filter.steps import Steps
+from vsbbf.filter.sizing import maths
+from vsbbf.filter.sizing.plan import Growth, LayerPlan, next_layer
+from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes, Flags, unflagged
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.steps import Steps
 
 _SALT_STEP = 0x9E3779B97F4A7C15
 # An overfull chain reconsiders where keys go, and whether it can grow, this often per capacity.

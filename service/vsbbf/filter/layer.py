@@ -5,24 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from vsbbf.filter import kernel, maths
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.buffers import Bytes, Flags
-from vsbbf.filter.pages import Pages, charge_for, covering_pages
-from vsbbf.filter.plan import LayerPlan
-from vsbbf.filter.shape import MARK_BITS, MASKS, OFFSETS, ONES, Shape
-from vsbbf.filter.steps import SLICE_BYTES, Steps
+from vsbbf import kernel
+from vsbbf.filter.sizing import maths
+from vsbbf.filter.sizing.plan import LayerPlan
+from vsbbf.filter.sizing.shape import Shape
+from vsbbf.kernel.buffers import Bytes, Flags, Words, count_ones
+from vsbbf.kernel.table import MARK_BITS, MASKS, OFFSETS, ONES
+from vsbbf.memory.budget import Budget
+from vsbbf.memory.pages import Pages, charge_for, covering_pages
+from vsbbf.scheduling.steps import SLICE_BYTES, Steps
 
 SLICE_WORDS = SLICE_BYTES // 8
-
-Words = NDArray[np.uint64]
-
-
-def count_ones(words: Words) -> int:
-    """The set bits in one slice."""
-    return int(np.bitwise_count(words).sum(dtype=np.uint32))
 
 
 class Layer:

@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vsbbf.errors import FilterFullError, IncompatibleFiltersError
-from vsbbf.filter import maths
-from vsbbf.filter.budget import layer_charge
 from vsbbf.filter.core import Core
 from vsbbf.filter.generation import Generation, overfull
-from vsbbf.filter.layer import SLICE_WORDS, Layer, Words, count_ones
-from vsbbf.filter.steps import Steps, finish
+from vsbbf.filter.layer import SLICE_WORDS, Layer
+from vsbbf.filter.sizing import maths
+from vsbbf.kernel.buffers import Words, count_ones
+from vsbbf.memory.budget import layer_charge
+from vsbbf.scheduling.steps import Steps, finish
 
 MAX_SOURCES = 64
 

@@ -1,9 +1,9 @@
 """Carrying out a change that has been decided."""
 
-from vsbbf.filter.buffers import DIGEST_BYTES
 from vsbbf.filter.changes import Change, Cleared, Counted, Grew, Inserted, Renewed, Shrunk
 from vsbbf.filter.core import Core
-from vsbbf.filter.steps import Steps
+from vsbbf.kernel.buffers import DIGEST_BYTES
+from vsbbf.scheduling.steps import Steps
 
 
 def apply(core: Core, change: Change) -> Steps[None]:

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from vsbbf.errors import InvalidSpecError
-from vsbbf.filter import folding, maths
 from vsbbf.filter.changes import Shrunk
 from vsbbf.filter.core import Core
-from vsbbf.filter.folding import Frontier, Options
 from vsbbf.filter.layer import Layer
-from vsbbf.filter.plan import LayerPlan, planned_share
-from vsbbf.filter.shape import MIN_BITS, Shape
-from vsbbf.filter.spec import MAX_ERROR_RATE, OnFull, parse_error_rate, parse_memory
+from vsbbf.filter.sizing import folding, maths
+from vsbbf.filter.sizing.folding import Frontier, Options
+from vsbbf.filter.sizing.plan import LayerPlan, planned_share
+from vsbbf.filter.sizing.shape import Shape
+from vsbbf.filter.spec import MAX_ERROR_RATE, MIN_BITS, OnFull, parse_error_rate, parse_memory
 from vsbbf.filter.stats import LayerView, Stats, describe
-from vsbbf.filter.steps import Steps
+from vsbbf.scheduling.steps import Steps
 from vsbbf.units import format_size
 
 

@@ -8,7 +8,6 @@ from dataclasses import asdict, dataclass, is_dataclass
 from typing import Literal, TypeAlias, cast, get_args
 
 from vsbbf.errors import InvalidSpecError, quote
-from vsbbf.filter.shape import MAX_BITS, MAX_HASHES, MIN_BITS, MIN_HASHES
 from vsbbf.units import format_size, is_share, parse_size
 
 OnFull: TypeAlias = Literal["grow", "degrade", "reject"]
@@ -18,6 +17,10 @@ DEFAULT_ERROR_RATE = 0.01
 MIN_ERROR_RATE = 1e-15
 MAX_ERROR_RATE = 0.999
 MAX_CAPACITY = 10**14
+MIN_BITS = 512
+MAX_BITS = 2**46
+MIN_HASHES = 2**-10
+MAX_HASHES = 64
 MIN_WINDOW_SECONDS = 0.1
 MAX_WINDOW_SECONDS = 10**9
 DEFAULT_GENERATIONS = 4

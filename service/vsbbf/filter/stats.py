@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from vsbbf.errors import FilterChangedError, InvalidSpecError
-from vsbbf.filter import maths
-from vsbbf.filter.budget import FILTER_BOOKKEEPING_BYTES
 from vsbbf.filter.core import Core
 from vsbbf.filter.layer import Layer
-from vsbbf.filter.plan import LayerPlan
+from vsbbf.filter.sizing import maths
+from vsbbf.filter.sizing.plan import LayerPlan
 from vsbbf.filter.spec import OnFull, Window
+from vsbbf.memory.budget import FILTER_BOOKKEEPING_BYTES
 
 __all__ = ["BlockStats", "LayerStats", "LayerView", "Stats", "Window", "describe"]
 

@@ -3,9 +3,9 @@
 import asyncio
 import re
 
-from vsbbf.filter.clock import steady_time
-from vsbbf.follow.link import Link, LinkError, RefusedError
-from vsbbf.store.waiting import wait_at_most
+from vsbbf.follow.connection import Link, LinkError, RefusedError
+from vsbbf.scheduling.clock import steady_time
+from vsbbf.scheduling.waiting import wait_at_most
 
 HEARTBEAT_SECONDS = 0.2
 MAX_LAG_SECONDS = 1.0

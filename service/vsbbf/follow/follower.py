@@ -7,16 +7,16 @@ from contextlib import closing
 from urllib.parse import quote_from_bytes
 
 from vsbbf.errors import Error, OverBudgetError, quote
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.clock import Clock, steady_time
 from vsbbf.filter.core import Core
-from vsbbf.follow.copies import MIN_CAPACITY, Copies
+from vsbbf.follow.connection import Link, LinkError, RefusedError
+from vsbbf.follow.double_buffer import MIN_CAPACITY, Copies
 from vsbbf.follow.fences import MAX_LAG_SECONDS, Fences
-from vsbbf.follow.link import Link, LinkError, RefusedError
 from vsbbf.follow.scanning import scan, take_census
 from vsbbf.follow.source import Source
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.clock import Clock, steady_time
+from vsbbf.scheduling.waiting import wait_at_most
 from vsbbf.store.mirror import Doubt, FollowStats
-from vsbbf.store.waiting import wait_at_most
 
 _FIRST_RETRY_SECONDS = 0.05
 _LAST_RETRY_SECONDS = 5.0

@@ -4,7 +4,7 @@ import re
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
-from vsbbf.follow.link import Link
+from vsbbf.follow.connection import Link
 
 _PAGE_KEYS = 1000
 _SAMPLE_PAGES = 10

@@ -16,13 +16,14 @@ from vsbbf.edge.context import Context
 from vsbbf.edge.failures import FAILED, report_failure
 from vsbbf.edge.load import Claim
 from vsbbf.errors import Error, FilterChangedError, InvalidRequestError, quote
-from vsbbf.http import batches, openapi, page
+from vsbbf.http import batches
 from vsbbf.http.access import Access, role_needed
+from vsbbf.http.api import openapi, status_page
+from vsbbf.http.api.routes import CLAIM, router
 from vsbbf.http.batches import Batch
 from vsbbf.http.bodies import read_batch_body
 from vsbbf.http.problems import MethodNotAllowedError, RouteNotFoundError, problem_reply
 from vsbbf.http.replies import Reply
-from vsbbf.http.routes import CLAIM, router
 
 UNFINISHED = "vsbbf.unfinished"
 """In a scope, the answer to a batch that its connection has already begun."""
@@ -148,7 +149,7 @@ class _Api(FastAPI):
         )
         self.state.context = context
         self.include_router(router)
-        self.include_router(page.router)
+        self.include_router(status_page.router)
         self._document: dict[str, Any] | None = None
 
     def openapi(self) -> dict[str, Any]:

@@ -12,19 +12,25 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from vsbbf.edge.gather import gather
+from vsbbf import kernel
+from vsbbf.edge.digests import gather
 from vsbbf.edge.load import Claim
 from vsbbf.errors import InvalidRequestError, quote
-from vsbbf.filter import kernel
-from vsbbf.filter.buffers import DIGEST_BYTES, Bytes
-from vsbbf.filter.steps import SLICE_KEYS, Steps
-from vsbbf.http.key_codecs import LINES, Decoder, decode_query_string, decode_sdk_lines, decoder_for
+from vsbbf.http.decoding.key_codecs import (
+    LINES,
+    Decoder,
+    decode_query_string,
+    decode_sdk_lines,
+    decoder_for,
+)
 from vsbbf.http.problems import MethodNotAllowedError, UnsupportedMediaTypeError
 from vsbbf.http.replies import Reply
+from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.limits import Limits
+from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.steps import SLICE_KEYS, Steps
 from vsbbf.store.backend import Backend
 from vsbbf.store.results import PLAINLY, Wishes
-from vsbbf.store.turns import take_turns
 
 BITMAP = "application/octet-stream"
 KEYS_HEADER = "vsbbf-keys"

@@ -3,18 +3,18 @@
 import asyncio
 from time import perf_counter
 
+from vsbbf import kernel
 from vsbbf.edge.failures import report_failure
 from vsbbf.edge.load import SMALL_REQUEST_BYTES, Claim, Stopwatch
 from vsbbf.errors import Error, OverloadedError
-from vsbbf.filter import kernel
-from vsbbf.filter.steps import SLICE_KEYS
-from vsbbf.resp.dialogue import Dialogue
+from vsbbf.resp.arguments import Words, decode_name
+from vsbbf.resp.dispatcher import Dialogue
 from vsbbf.resp.reader import ForeignProtocolError, ProtocolError, Reader, Run
 from vsbbf.resp.replies import encode_error
 from vsbbf.resp.session import Session, Shared
-from vsbbf.resp.words import Words, decode_name
+from vsbbf.scheduling.cooperative import TURN_SECONDS
+from vsbbf.scheduling.steps import SLICE_KEYS
 from vsbbf.store import eager
-from vsbbf.store.turns import TURN_SECONDS
 
 MAX_UNREAD_BYTES = 16 << 20
 """Clients send a whole pipeline before they read, so pushing back much sooner would hang them."""

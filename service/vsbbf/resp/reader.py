@@ -3,11 +3,11 @@
 import re
 from typing import NamedTuple
 
-from vsbbf.filter import kernel
-from vsbbf.filter.steps import SLICE_KEYS
+from vsbbf import kernel
 from vsbbf.limits import MAX_HEAD_BYTES, Limits
+from vsbbf.resp.arguments import Words
 from vsbbf.resp.replies import CommandError, shown
-from vsbbf.resp.words import Words
+from vsbbf.scheduling.steps import SLICE_KEYS
 from vsbbf.units import format_size
 
 MAX_OTHER_WORDS = 16

@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeAlias
 from vsbbf.edge.context import Context
 from vsbbf.edge.load import Claim
 from vsbbf.edge.tokens import Role
-from vsbbf.resp.gate import Gate
+from vsbbf.resp.arguments import Words
 from vsbbf.resp.replies import Value
+from vsbbf.resp.transaction_gate import Gate
 from vsbbf.resp.transfers import Transfers
-from vsbbf.resp.words import Words
 
 MAX_CURSORS = 4096
 

@@ -12,9 +12,9 @@ from contextlib import suppress
 from typing import Any
 
 from vsbbf.errors import FilterExistsError, FilterNotFoundError, OverloadedError
-from vsbbf.filter.file import Export
-from vsbbf.filter.steps import SLICE_BYTES
+from vsbbf.filter.format.stream import Export
 from vsbbf.resp.replies import CommandError
+from vsbbf.scheduling.steps import SLICE_BYTES
 from vsbbf.store.backend import Backend
 
 MAX_TRANSFERS = 64

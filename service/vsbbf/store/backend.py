@@ -3,8 +3,8 @@
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Protocol
 
-from vsbbf.filter.buffers import Bytes
-from vsbbf.filter.file import Export
+from vsbbf.filter.format.stream import Export
+from vsbbf.kernel.buffers import Bytes
 from vsbbf.store.results import (
     PLAINLY,
     Answer,

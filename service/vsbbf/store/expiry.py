@@ -6,9 +6,9 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from vsbbf.errors import StorageError
-from vsbbf.filter.clock import Clock
-from vsbbf.store.keeper import Entry
-from vsbbf.store.waiting import all_of, repeat, wait_at_most
+from vsbbf.scheduling.clock import Clock
+from vsbbf.scheduling.waiting import all_of, repeat, wait_at_most
+from vsbbf.store.persistence import Entry
 
 _LONGEST_SLEEP_SECONDS = 1.0
 _AT_ONCE = 256

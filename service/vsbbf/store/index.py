@@ -10,8 +10,8 @@ from vsbbf.errors import (
     quote,
 )
 from vsbbf.filter.core import Core
-from vsbbf.store.keeper import Entry
 from vsbbf.store.names import names_from, not_found, too_many
+from vsbbf.store.persistence import Entry
 
 
 class NameIndex:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.clock import Clock
 from vsbbf.filter.core import Core
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.clock import Clock
 
 Doubt: TypeAlias = Literal[
     "connecting", "scanning", "silent", "refused", "replica_cut_off", "incomplete"

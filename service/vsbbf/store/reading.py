@@ -4,19 +4,18 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 
-from vsbbf import __version__
-from vsbbf.filter import kernel
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.buffers import Bytes, all_flagged
-from vsbbf.filter.clock import Clock
-from vsbbf.filter.core import SLICE_DIGEST_BYTES
-from vsbbf.filter.plan import make_plan
+from vsbbf import __version__, kernel
+from vsbbf.filter.sizing.plan import make_plan
 from vsbbf.filter.spec import parse_spec
 from vsbbf.filter.stats import Stats, describe
-from vsbbf.filter.steps import Steps
+from vsbbf.kernel.buffers import SLICE_DIGEST_BYTES, Bytes, all_flagged
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.clock import Clock
+from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.steps import Steps
 from vsbbf.store.index import NameIndex
-from vsbbf.store.keeper import Entry, Keeper
 from vsbbf.store.mirror import Doubt, Mirror
+from vsbbf.store.persistence import Entry, Keeper
 from vsbbf.store.results import (
     PLAINLY,
     Answer,
@@ -26,7 +25,6 @@ from vsbbf.store.results import (
     Wishes,
     preview,
 )
-from vsbbf.store.turns import take_turns
 
 _STATS_FIELDS = [field.name for field in fields(Stats)]
 

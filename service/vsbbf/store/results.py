@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Literal, NamedTuple
 
-from vsbbf.filter.plan import Plan
+from vsbbf.filter.sizing.plan import Plan
 from vsbbf.filter.spec import OnFull, Window
 from vsbbf.filter.stats import Stats
-from vsbbf.store.keeper import StorageStats
 from vsbbf.store.mirror import Doubt, FollowStats
+from vsbbf.store.persistence import StorageStats
 
 
 class Inserted(NamedTuple):

@@ -30,27 +30,28 @@ from vsbbf.errors import (
     OverBudgetError,
     quote,
 )
-from vsbbf.filter.budget import Budget
-from vsbbf.filter.buffers import Bytes
-from vsbbf.filter.clock import Clock, steady_time
 from vsbbf.filter.core import Core
-from vsbbf.filter.file import Export
+from vsbbf.filter.format.stream import Export
 from vsbbf.filter.merge import merge
-from vsbbf.filter.plan import Plan, check_fits, make_plan, require_same_plan
 from vsbbf.filter.replay import apply
 from vsbbf.filter.shrink import plan_shrink
+from vsbbf.filter.sizing.plan import Plan, check_fits, make_plan, require_same_plan
 from vsbbf.filter.spec import Spec, parse_spec
 from vsbbf.filter.stats import check_markable, new_epoch
-from vsbbf.filter.steps import Steps
+from vsbbf.kernel.buffers import Bytes
 from vsbbf.limits import Limits
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.clock import Clock, steady_time
+from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.steps import Steps
 from vsbbf.store.expiry import Expiry
+from vsbbf.store.importing import receive_filter
 from vsbbf.store.index import NameIndex
-from vsbbf.store.keeper import Entry, Keeper, Traits
 from vsbbf.store.mirror import Mirror
 from vsbbf.store.names import NameLocks, check_name, name_taken
+from vsbbf.store.persistence import Entry, Keeper, Traits
 from vsbbf.store.reading import Reading
 from vsbbf.store.results import FilterStats, Inserted, Lifetimes, summarize_lifetimes
-from vsbbf.store.turns import receive_filter, take_turns
 
 T = TypeVar("T")
 

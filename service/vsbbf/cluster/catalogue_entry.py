@@ -1,0 +1,58 @@
+"""What the catalogue knows of a filter, and that as it is stored."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from vsbbf.filter.sizing.plan import Plan
+from vsbbf.filter.spec import Window
+
+Json: TypeAlias = dict[str, Any]
+
+# These names are the stored format.
+_PLAN_FIELDS = ("capacity", "error_rate", "layer_bits", "hashes", "on_full", "expansion")
+_RECORD_FIELDS = ("id", "name", "incarnation", "named_at", "expires_at", "complete")
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    id: int
+    whole: Plan
+    """As the user asked for it."""
+    shard: Plan
+    name: str | None = None
+    """None until every shard has room for it."""
+    incarnation: int = 0
+    """How often it has been cleared. Keys sent to an earlier one are ignored."""
+    named_at: int = 0
+    expires_at: float | None = None
+    complete: bool = False
+
+    @property
+    def epoch(self) -> str:
+        return f"{self.id}-{self.incarnation}-{self.named_at}"
+
+    def ttl(self, now: float) -> float | None:
+        return self.expires_at and max(self.expires_at - now, 0)
+
+
+def encode_plan(plan: Plan) -> Json:
+    window = plan.window and [plan.window.seconds, plan.window.generations]
+    return {field: getattr(plan, field) for field in _PLAN_FIELDS} | {"window": window}
+
+
+def decode_plan(stored: Json) -> Plan:
+    window = stored["window"] and Window(*stored["window"])
+    return Plan(**{field: stored[field] for field in _PLAN_FIELDS}, window=window)
+
+
+def encode_record(record: Record) -> Json:
+    plans = {"whole": encode_plan(record.whole), "shard": encode_plan(record.shard)}
+    return {field: getattr(record, field) for field in _RECORD_FIELDS} | plans
+
+
+def decode_record(stored: Json) -> Record:
+    return Record(
+        **{field: stored[field] for field in _RECORD_FIELDS},
+        whole=decode_plan(stored["whole"]),
+        shard=decode_plan(stored["shard"]),
+    )

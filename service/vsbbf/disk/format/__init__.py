@@ -1,0 +1,1 @@
+"""What the data directory stores, as bytes. docs/data-directory.md specifies it."""

@@ -1,0 +1,119 @@
+"""Which filters there are and where each starts from, and the records that change that."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from vsbbf.disk.format.records import FIRST_CHANGE, Kind, Record
+from vsbbf.errors import InvalidNameError
+from vsbbf.store.names import check_name
+from vsbbf.store.persistence import Traits
+
+_NAME = struct.Struct("<QH")
+_STORED = struct.Struct("<QI")
+_TRAITS = struct.Struct("<d?")
+
+
+class Base(NamedTuple):
+    """A filter as of a number. Its records with higher numbers apply on top."""
+
+    number: int
+    checksum: int = 0
+    """Of the snapshot's own checksums, so that no other valid file passes for it."""
+    header: bytes | None = None
+    """Instead of a snapshot: the header of the empty filter."""
+    damage: str | None = None
+    """Why the filter cannot be served."""
+
+
+@dataclass(slots=True)
+class Catalogue:
+    """A filter keeps its id for life, whatever its name."""
+
+    ids: dict[str, int] = field(default_factory=dict)
+    bases: dict[int, Base] = field(default_factory=dict)
+
+    traits: dict[int, Traits] = field(default_factory=dict)
+
+    def copy(self) -> Catalogue:
+        return Catalogue(dict(self.ids), dict(self.bases), dict(self.traits))
+
+    def needs(self, record: Record) -> bool:
+        """Whether a recovery that ends with this catalogue uses the record."""
+        if record.kind < FIRST_CHANGE:
+            return record.kind not in (Kind.SYNCED, Kind.NOTHING)
+        base = self.bases.get(record.filter_id)
+        return base is not None and record.number > base.number
+
+    def apply(self, record: Record) -> list[tuple[int, Base]]:
+        """Returns the bases that nothing needs any more."""
+        kind, number, filter_id, payload = record
+        if kind == Kind.TRAITS:
+            if filter_id in self.bases:
+                self.traits[filter_id] = checked_traits(*_TRAITS.unpack(payload))
+            return []
+        names, rest = _decode_names(payload)
+        base = None
+        if kind == Kind.CREATED:
+            base = Base(number, header=rest)
+        elif kind == Kind.STORED:
+            base = Base(*_STORED.unpack(rest))
+        elif kind != Kind.NAMED or rest:
+            raise ValueError(f"no record of kind {kind} has these {len(payload)} bytes")
+        if base and list(names.values()) != [filter_id]:
+            raise ValueError("the record names another filter than its own")
+        freed = self.rebase(filter_id, base) if base else []
+
+        unnamed = {self.ids.pop(name, 0) for name in names} - {*names.values()}
+        self.ids |= {name: each for name, each in names.items() if each}
+        for each in unnamed:
+            self.traits.pop(each, None)
+        return freed + [(each, self.bases.pop(each)) for each in unnamed if each in self.bases]
+
+    def rebase(self, filter_id: int, base: Base) -> list[tuple[int, Base]]:
+        """Keep the later of two bases, and return the other."""
+        old = self.bases.setdefault(filter_id, base)
+        if old.number == base.number:
+            return []
+        older, self.bases[filter_id] = sorted((old, base), key=lambda each: each.number)
+        return [(filter_id, older)]
+
+
+def encode_names(ids: Mapping[str, int]) -> bytes:
+    """What each name means from now on: a filter, or with 0 nothing."""
+    named = [(name.encode(), each) for name, each in ids.items()]
+    entries = (_NAME.pack(each, len(name)) + name for name, each in named)
+    return len(ids).to_bytes(2, "little") + b"".join(entries)
+
+
+def encode_stored(base: Base) -> bytes:
+    return _STORED.pack(base.number, base.checksum)
+
+
+def encode_traits(traits: Traits) -> bytes:
+    return _TRAITS.pack(traits.expires_at or 0, traits.complete)
+
+
+def checked_traits(expires_at: float | None, complete: bool) -> Traits:
+    if not 0 <= (expires_at or 0) < 2**62:
+        raise ValueError("it has an impossible time")
+    return Traits(expires_at or None, bool(complete))
+
+
+def _decode_names(payload: bytes) -> tuple[dict[str, int], bytes]:
+    names, at = {}, 2
+    for _ in range(int.from_bytes(payload[:2], "little")):
+        filter_id, size = _NAME.unpack_from(payload, at)
+        at += _NAME.size + size
+        names[checked_name(payload[at - size : at].decode())] = filter_id
+    return names, payload[at:]
+
+
+def checked_name(name: str) -> str:
+    try:
+        return check_name(name)
+    except InvalidNameError as error:
+        raise ValueError(str(error)) from None

@@ -1,0 +1,52 @@
+"""A filter's changes as the payloads of records."""
+
+import struct
+
+from vsbbf.disk.format.records import Kind
+from vsbbf.filter.changes import Change, Cleared, Counted, Grew, Inserted, Renewed, Shrunk
+from vsbbf.filter.format.header import LAYER, MAX_COUNT, decode_layer, encode_layer
+from vsbbf.filter.spec import ON_FULL, parse_error_rate
+from vsbbf.kernel.buffers import DIGEST_BYTES
+
+MALFORMED = (ValueError, LookupError, struct.error)
+"""What reading a payload raises when it makes no sense."""
+
+_COUNTED = struct.Struct("<BQ?")
+_RENEWED = struct.Struct("<q")
+_SHRUNK = struct.Struct("<dB")
+
+
+def encode_change(change: Change) -> tuple[Kind, bytes]:
+    match change:
+        case Inserted():
+            return Kind.INSERTED, bytes(change[:2]) + change.digests
+        case Counted():
+            return Kind.COUNTED, _COUNTED.pack(*change)
+        case Grew(slot, plan):
+            return Kind.GREW, bytes([slot]) + encode_layer(plan, 0)
+        case Renewed(number):
+            return Kind.RENEWED, _RENEWED.pack(number)
+        case Shrunk(plans, error_rate, on_full):
+            layers = b"".join(encode_layer(plan, 0) for plan in plans)
+            return Kind.SHRUNK, _SHRUNK.pack(error_rate, ON_FULL.index(on_full)) + layers
+    raise TypeError(f"{change} is not logged as a change")
+
+
+def decode_change(kind: int, payload: bytes) -> Change:
+    match kind:
+        case Kind.INSERTED if len(payload) % DIGEST_BYTES == 2:
+            return Inserted(payload[0], payload[1], memoryview(payload)[2:])
+        case Kind.COUNTED if (counted := Counted(*_COUNTED.unpack(payload))).keys <= MAX_COUNT:
+            return counted
+        case Kind.GREW:
+            return Grew(payload[0], decode_layer(LAYER.unpack(payload[1:]))[0])
+        case Kind.RENEWED:
+            return Renewed(*_RENEWED.unpack(payload))
+        case Kind.CLEARED if not payload:
+            return Cleared()
+        case Kind.SHRUNK:
+            error_rate, on_full = _SHRUNK.unpack_from(payload)
+            layers = LAYER.iter_unpack(payload[_SHRUNK.size :])
+            plans = [decode_layer(layer)[0] for layer in layers]
+            return Shrunk(plans, parse_error_rate(error_rate), ON_FULL[on_full])
+    raise ValueError(f"no record of kind {kind} has these {len(payload)} bytes")

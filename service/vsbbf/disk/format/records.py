@@ -1,0 +1,218 @@
+"""The log's records as bytes, and telling a torn end from damage."""
+
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+from typing import BinaryIO, NamedTuple
+
+from vsbbf.disk.format import bit_flips
+
+MAX_PAYLOAD_BYTES = 1 << 20
+MIN_RECORD_WEIGHT = 512
+"""A small record takes as long to replay as this many bytes of a large one."""
+
+_MAGIC = b"\xb7VL"
+_FIELDS = struct.Struct("<3sBIIQQ")
+_PLACE = struct.Struct("<QQQ")
+_MARK = struct.Struct("<QQ")
+HEAD_BYTES = _FIELDS.size + 4
+_SECTOR_BYTES = 512
+_SEARCH_BYTES = 1 << 20
+
+
+class Kind(IntEnum):
+    SYNCED = 0
+    """Everything before this record was on disk before it was written."""
+    NOTHING = 1
+    NEXT_SEGMENT = 2
+    CREATED = 3
+    STORED = 4
+    NAMED = 5
+    TRAITS = 6
+    INSERTED = 16
+    COUNTED = 17
+    GREW = 18
+    RENEWED = 19
+    CLEARED = 20
+    SHRUNK = 21
+
+
+FIRST_CHANGE = Kind.INSERTED
+"""From here on, a record changes only the content of its own filter."""
+
+
+class Record(NamedTuple):
+    kind: int
+    number: int
+    """Records, filters and snapshots draw their numbers from one rising sequence."""
+    filter_id: int
+    payload: bytes
+
+    @property
+    def size_bytes(self) -> int:
+        return HEAD_BYTES + len(self.payload)
+
+    @property
+    def weight(self) -> int:
+        return max(self.size_bytes, MIN_RECORD_WEIGHT)
+
+
+SYNCED = Record(Kind.SYNCED, 0, 0, b"")
+
+
+class FlippedBit(NamedTuple):
+    """The record at this offset has one flipped bit, and `scan` yields it next as it should be."""
+
+    record: Record
+
+
+class Fault(NamedTuple):
+    """Bytes that are no record."""
+
+    torn: bool
+    """They are what a crash left of writes that were never acknowledged, and nothing follows."""
+    filter_id: int | None = None
+    """The only filter that can have lost something, if that is known."""
+    number: int = 0
+
+
+class Segment(NamedTuple):
+    """A record's checksum covers its place, so that none is valid anywhere else."""
+
+    salt: int
+    serial: int
+
+    def encode(self, record: Record, offset: int) -> bytes:
+        """The head that goes before the record's payload."""
+        kind, number, filter_id, payload = record
+        fields = _FIELDS.pack(_MAGIC, kind, len(payload), zlib.crc32(payload), number, filter_id)
+        return fields + self._checksum(fields, offset)
+
+    def encode_all(self, records: Iterable[Record], offset: int) -> Iterator[bytes]:
+        """The heads and payloads of records that lie back to back from this offset."""
+        for record in records:
+            yield self.encode(record, offset)
+            yield record.payload
+            offset += record.size_bytes
+
+    def encode_mark(self, offset: int) -> bytes:
+        """Says that this segment is on disk up to here."""
+        fields = _MARK.pack(self.serial, offset)
+        return fields + self._replace(serial=0)._checksum(fields, 0)
+
+    def decode_mark(self, data: bytes) -> tuple[int, int]:
+        """A serial and an offset, or zeros if there is no intact mark."""
+        serial, offset = _MARK.unpack_from(data.ljust(_MARK.size))
+        intact = data == self._replace(serial=serial).encode_mark(offset)
+        return (serial, offset) if intact else (0, 0)
+
+    def scan(self, file: BinaryIO) -> Iterator[tuple[int, Record | FlippedBit | Fault]]:
+        """Every record and fault, with its offset."""
+        offset, end = 0, file.seek(0, 2)
+        while offset < end:
+            record, intact = self.read(file, offset)
+            if not intact and (repaired := self._repair(file, offset)):
+                yield offset, FlippedBit(repaired)
+                record, intact = repaired, True
+            if record and intact:
+                yield offset, record
+                offset += record.size_bytes
+                continue
+            resume = self._find(file, offset + 1, end)
+            if self._is_torn(file, offset, resume, end):
+                yield offset, Fault(torn=True)
+                return
+            if record and record.kind >= FIRST_CHANGE:
+                yield offset, Fault(False, record.filter_id, record.number)
+                offset += record.size_bytes
+            else:
+                yield offset, Fault(torn=False)
+                offset = resume
+
+    def read(self, file: BinaryIO, offset: int) -> tuple[Record | None, bool]:
+        """The record if its head is intact, and whether its payload is too."""
+        record, checksum = self._read_unchecked(file, offset)
+        return record, record is not None and zlib.crc32(record.payload) == checksum
+
+    def salted_like(self, head: bytes) -> "Segment":
+        """This segment with a salt under which its first head is valid, for want of a manifest."""
+        placed = _PLACE.pack(0, self.serial, 0) + head[:-4]
+        salt = bit_flips.solve_first_word(placed, int.from_bytes(head[-4:], "little"))
+        return self._replace(salt=salt)
+
+    def _checksum(self, fields: bytes, offset: int) -> bytes:
+        return zlib.crc32(_PLACE.pack(*self, offset) + fields).to_bytes(4, "little")
+
+    def _read_unchecked(self, file: BinaryIO, offset: int) -> tuple[Record | None, int | None]:
+        """The record if its head is intact, and its payload's checksum unless that is cut short."""
+        file.seek(offset)
+        head = file.read(HEAD_BYTES)
+        if len(head) < HEAD_BYTES or head[-4:] != self._checksum(head[:-4], offset):
+            return None, None
+        return _read_payload(file, head)
+
+    def _repair(self, file: BinaryIO, offset: int) -> Record | None:
+        """The record, if one bit has flipped where it would otherwise cost every filter.
+
+        A change to one filter is not repaired. Its payload can be so long that worse damage would
+        now and then pass for a single bit, and keys would silently be absent.
+        """
+        record, checksum = self._read_unchecked(file, offset)
+        if record:
+            if checksum is None or record.kind >= FIRST_CHANGE:
+                return None
+            payload = bit_flips.repair(record.payload, checksum)
+            return None if payload is None else record._replace(payload=payload)
+        file.seek(offset)
+        head, place = file.read(HEAD_BYTES), _PLACE.pack(*self, offset)
+        placed = bit_flips.repair(place + head[:-4], int.from_bytes(head[-4:], "little"))
+        if len(head) < HEAD_BYTES or not placed or not placed.startswith(place):
+            return None
+        record, checksum = _read_payload(file, placed[len(place) :])
+        return record if record and zlib.crc32(record.payload) == checksum else None
+
+    def _find(self, file: BinaryIO, offset: int, end: int) -> int:
+        """The offset of the next intact record, or `end`."""
+        for start in range(offset, end, _SEARCH_BYTES):
+            file.seek(start)
+            window, at = file.read(_SEARCH_BYTES + len(_MAGIC) - 1), -1
+            while (at := window.find(_MAGIC, at + 1)) >= 0:
+                if self.read(file, start + at)[1]:
+                    return start + at
+        return end
+
+    def _is_torn(self, file: BinaryIO, offset: int, resume: int, end: int) -> bool:
+        if resume == end:
+            # No crash flips one bit, so that record was written whole and may be acknowledged.
+            record, checksum = self._read_unchecked(file, offset)
+            if record is None or checksum is None:
+                return True
+            return bit_flips.find_flipped_bit(record.payload, checksum) is None
+        # A power cut may keep later writes and lose earlier ones, whose sectors then read as
+        # zeros. But not if they had been synced.
+        if not _has_blank_sector(file, offset, resume):
+            return False
+        while resume < end:
+            record, intact = self.read(file, resume)
+            if not (record and intact):
+                resume = self._find(file, resume + 1, end)
+            elif record.kind == Kind.SYNCED:
+                return False
+            else:
+                resume += record.size_bytes
+        return True
+
+
+def _read_payload(file: BinaryIO, head: bytes) -> tuple[Record | None, int | None]:
+    magic, kind, size, checksum, number, filter_id = _FIELDS.unpack_from(head)
+    if magic != _MAGIC or size > MAX_PAYLOAD_BYTES:
+        return None, None
+    payload = file.read(size)
+    return Record(kind, number, filter_id, payload), checksum if len(payload) == size else None
+
+
+def _has_blank_sector(file: BinaryIO, start: int, stop: int) -> bool:
+    file.seek(start)
+    edges = range(start - start % _SECTOR_BYTES + _SECTOR_BYTES, stop + 1, _SECTOR_BYTES)
+    return any(not file.read(edge - file.tell()).strip(b"\0") for edge in edges)

@@ -1,0 +1,192 @@
+"""Keeping the log short: when to take a checkpoint, and when to reclaim space instead.
+
+One task does both, so they never overlap. A checkpoint is begun only if the disk has room for all
+of it, since one that fails has meanwhile taken the space that inserts need.
+"""
+
+import asyncio
+import logging
+import time
+
+from vsbbf.disk.directory import Directory
+from vsbbf.disk.maintenance.checkpoints import Checkpoints
+from vsbbf.disk.maintenance.reclaiming import Reclaimer
+from vsbbf.disk.recovery.scan import cause_of
+from vsbbf.disk.reserve import MARGIN_BYTES, Reserve, free_bytes, is_out_of_space
+from vsbbf.disk.threads import in_thread
+from vsbbf.disk.wal.log import Log
+from vsbbf.errors import OverloadedError, StorageError
+from vsbbf.scheduling.waiting import wait_at_most
+from vsbbf.units import format_size
+
+RETRY_SECONDS = 5.0
+"""The wait after a checkpoint did not fit. After each one that fails, it doubles."""
+MAX_RETRY_SECONDS = 300.0
+PUSH_BACK_SECONDS = 20.0
+OVERRUN_FACTOR = 4
+OVERRUN_BYTES = 256 << 20
+"""Inserts wait for a snapshot once the log is this much, and that many times, past its due size."""
+LAST_CHECKPOINT_BYTES = 64 << 20
+LAST_CHECKPOINT_FILTERS = 200
+"""A stop takes a checkpoint only if no more than this has changed. The log has it all anyway."""
+
+_DISK_SHARE = 4
+"""On a small disk, a checkpoint is due when the log has this part of the room that there is."""
+_MANIFEST_BYTES_PER_FILTER = 256
+_NO_ROOM = "there is no room for the filters that have changed"
+
+_log = logging.getLogger("vsbbf")
+
+
+class Maintenance:
+    def __init__(
+        self,
+        directory: Directory,
+        log: Log,
+        reserve: Reserve,
+        checkpoints: Checkpoints,
+        reclaimer: Reclaimer,
+        least_bytes: int,
+    ) -> None:
+        self.finished = self.failures = 0
+        self.running = False
+        self.last_time: float | None = None
+        self.last_seconds: float | None = None
+        self._directory, self._log, self._reserve = directory, log, reserve
+        self._checkpoints, self._reclaimer = checkpoints, reclaimer
+        self._least_bytes = least_bytes
+        self._due_bytes = self._due_size(free_bytes(directory.path), stale_bytes=0)
+        self._failure: str | None = None
+        self._retry_seconds = RETRY_SECONDS
+        self._space_was_freed = self._stopping = False
+        self._wanted = asyncio.Event()
+        self._task = asyncio.create_task(self._run())
+        log.on_full = self.note_freed
+        self.start_if_due()
+
+    @property
+    def log_weight(self) -> int:
+        return max(self._log.weight - self._checkpoints.retired_weight, 0)
+
+    @property
+    def refusal(self) -> str | None:
+        if self._failure and self._is_overrun():
+            return f"{self._failure}, and the log is at its bound. Writes are refused until one can"
+        return None
+
+    async def close(self, seconds: float) -> None:
+        """End with a checkpoint if little has changed, and give up whatever takes longer."""
+        self._stopping = True
+        self._wanted.set()
+        await asyncio.wait([self._task], timeout=seconds)
+        self._task.cancel()
+        await asyncio.wait([self._task])
+
+    def start_if_due(self) -> bool:
+        due = self._log.weight - self._checkpoints.retired_weight >= self._due_bytes
+        if due and not self._failure:
+            self._wanted.set()
+        return due
+
+    def note_freed(self) -> None:
+        """Some of the log may no longer be needed. If writes are being refused, reclaim it."""
+        self._space_was_freed = True
+        if self._log.is_full or self.refusal:
+            self._wanted.set()
+
+    async def wait_for_room(self) -> None:
+        """Push back on inserts that outrun the snapshots."""
+        deadline = time.monotonic() + PUSH_BACK_SECONDS
+        while self._is_overrun():
+            if refusal := self.refusal:
+                raise StorageError(refusal)
+            if time.monotonic() >= deadline:
+                raise OverloadedError(
+                    "inserts come faster than the disk takes snapshots: slow down"
+                )
+            await asyncio.sleep(0.02)
+
+    def _is_overrun(self) -> bool:
+        return self.log_weight > self._due_bytes * OVERRUN_FACTOR + OVERRUN_BYTES
+
+    def _due_size(self, free_bytes: int, stale_bytes: int) -> int:
+        # Rewriting large filters for a short log would wear the disk for little gain.
+        share_bytes = max((free_bytes + self.log_weight) // _DISK_SHARE, MARGIN_BYTES)
+        return max(min(self._least_bytes, share_bytes), stale_bytes // 2)
+
+    async def _run(self) -> None:
+        is_last = False
+        while not is_last:
+            try:
+                await wait_at_most(self._retry_seconds if self._failure else None, self._wanted)
+                self._wanted.clear()
+                is_last = self._stopping
+                if self._space_was_freed and (self._log.is_full or self.refusal):
+                    await self._reclaim()
+                await self._checkpoint_if_due(is_last)
+            except Exception as error:
+                if self._failure:
+                    self._retry_seconds = min(2 * self._retry_seconds, MAX_RETRY_SECONDS)
+                self.failures += 1
+                is_bug = not isinstance(error, OSError | StorageError)
+                self._note_failure(cause_of(error), error if is_bug else None)
+
+    async def _checkpoint_if_due(self, is_last: bool) -> None:
+        free = await in_thread(free_bytes, self._directory.path)
+        stale_filters, stale_bytes = self._measure_stale()
+        self._due_bytes = self._due_size(free, stale_bytes)
+        if is_last:
+            is_due = 0 < stale_filters <= LAST_CHECKPOINT_FILTERS
+            is_due &= stale_bytes <= LAST_CHECKPOINT_BYTES
+        else:
+            is_due = self.log_weight >= self._due_bytes
+        if not is_due:
+            self._failure = None
+        elif (needed_bytes := self._needed_bytes(stale_bytes)) <= free:
+            await self._checkpoint()
+        else:
+            self._retry_seconds = RETRY_SECONDS
+            figures = f"they need {format_size(needed_bytes)}, and {format_size(free)} is free"
+            self.failures += self._note_failure(_NO_ROOM, figures=f": {figures}")
+
+    async def _checkpoint(self) -> None:
+        self.running, started = True, time.monotonic()
+        try:
+            await self._checkpoints.take()
+            free = await in_thread(free_bytes, self._directory.path)
+        finally:
+            self.running = False
+        self._failure, self._retry_seconds = None, RETRY_SECONDS
+        self._due_bytes = self._due_size(free, stale_bytes=0)
+        self.finished += 1
+        self.last_time, self.last_seconds = time.time(), time.monotonic() - started
+
+    async def _reclaim(self) -> None:
+        self._space_was_freed = False
+        await self._reclaimer.run()
+        # Only a checkpoint deletes the records about names and lifetimes.
+        needed_bytes = self._needed_bytes(self._measure_stale()[1])
+        if needed_bytes <= await in_thread(self._directory.log_bytes):
+            try:
+                async with self._reserve.lending(needed_bytes):
+                    await self._checkpoint()
+            except OSError as error:
+                if not is_out_of_space(error):
+                    raise
+
+    def _measure_stale(self) -> tuple[int, int]:
+        """How many filters a checkpoint would write, and their size."""
+        stale = self._checkpoints.stale_entries()
+        return len(stale), sum(entry.core.charged_bytes for entry in stale if entry.core)
+
+    def _needed_bytes(self, stale_bytes: int) -> int:
+        filters = len(self._checkpoints.catalogue.ids)
+        return stale_bytes + filters * _MANIFEST_BYTES_PER_FILTER + MARGIN_BYTES
+
+    def _note_failure(self, cause: str, bug: Exception | None = None, figures: str = "") -> bool:
+        """Returns whether the cause is a new one, which is then logged."""
+        failure = f"no snapshot can be written to {self._directory.path} ({cause})"
+        is_new, self._failure = failure != self._failure, failure
+        if is_new and not self._log.halted:
+            _log.error("%s%s. The log still has every change", failure, figures, exc_info=bug)
+        return is_new

@@ -1,0 +1,1 @@
+"""Reading a data directory at a start, and verifying or salvaging a damaged one."""

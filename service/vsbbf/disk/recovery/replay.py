@@ -1,0 +1,109 @@
+"""From a surveyed data directory to filters in memory."""
+
+import sys
+from collections import deque
+
+from vsbbf.disk.format.payloads import MALFORMED, decode_change
+from vsbbf.disk.format.records import FIRST_CHANGE
+from vsbbf.disk.recovery.scan import Survey, cause_of
+from vsbbf.disk.snapshots import check_snapshot, read_snapshot
+from vsbbf.errors import Error, InvalidFileError
+from vsbbf.filter.core import Core
+from vsbbf.filter.format.header import decode_header
+from vsbbf.filter.format.stream import add_layers
+from vsbbf.filter.replay import apply
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.clock import Clock
+from vsbbf.scheduling.steps import Steps, finish
+from vsbbf.units import format_size
+
+
+class Recovery:
+    def __init__(self, survey: Survey, budget: Budget, clock: Clock, skip_damaged: bool) -> None:
+        self.cores: dict[int, Core] = {}
+        self.changed: dict[int, int] = {}
+        """For each filter that has records after its base, the number of the last."""
+        self._survey = survey
+        self._budget = budget
+        self._clock = clock
+        self._skip_damaged = skip_damaged
+
+    def run(self) -> Steps[None]:
+        """Changes nothing on disk."""
+        yield from self._survey.run()
+        self._refuse_damage()
+        budget_bytes, needed_bytes = self._budget.total_bytes, self._survey.needed_bytes
+        if needed_bytes > budget_bytes:
+            raise Error(
+                f"the filters in {self._survey.directory.path} need {format_size(needed_bytes)} "
+                f"and the budget is {format_size(budget_bytes)}. Nothing was changed. Start with "
+                f"--memory {needed_bytes} or more, and shrink or drop filters"
+            )
+        # A shrink in place can keep a few pages more than the survey allows for.
+        self._budget.total_bytes = sys.maxsize
+        try:
+            yield from self._replay()
+        finally:
+            self._budget.total_bytes = budget_bytes
+
+    def _replay(self) -> Steps[None]:
+        bases = self._survey.catalogue.bases
+        # A filter is loaded only when the log gets to its base. Before that its memory may have
+        # belonged to another.
+        waiting = deque(self._survey.sound_ids())
+        for segment, offset, (kind, number, filter_id, payload) in self._survey.records():
+            while waiting and bases[waiting[0]].number < number:
+                yield from self._load(waiting.popleft())
+            core = self.cores.get(filter_id) if kind >= FIRST_CHANGE else None
+            # A record that waited out a full disk lies after some with higher numbers.
+            if core and number > bases[filter_id].number:
+                self.changed[filter_id] = max(number, self.changed.get(filter_id, 0))
+                try:
+                    yield from apply(core, decode_change(kind, payload))
+                except MALFORMED as error:
+                    self._set_aside(filter_id, self._survey.malformed(segment, offset, error))
+            yield
+        for filter_id in waiting:
+            yield from self._load(filter_id)
+
+    def _load(self, filter_id: int) -> Steps[None]:
+        base, path = self._survey.catalogue.bases[filter_id], self._survey.snapshot_path(filter_id)
+        if base.header is not None:
+            header = decode_header(base.header)
+            core = self.cores[filter_id] = Core(header.plan, self._budget, self._clock)
+            add_layers(core, header, None)
+            for layer in core.layers:
+                yield from layer.clear()
+            return
+        try:
+            core = yield from read_snapshot(path, base.checksum, self._budget, self._clock)
+        except (OSError, InvalidFileError) as error:
+            self._set_aside(filter_id, f"{path}: {cause_of(error)}")
+        else:
+            self.cores[filter_id] = core
+
+    def _set_aside(self, filter_id: int, cause: str) -> None:
+        self._survey.set_aside(filter_id, cause)
+        self._refuse_damage()
+        if core := self.cores.pop(filter_id, None):
+            finish(core.release())
+
+    def _refuse_damage(self) -> None:
+        if self._survey.damage and not self._skip_damaged:
+            raise Error(
+                f"the data is damaged: {self._survey.damage[0]}. `vsbbf verify` lists the filters "
+                "that this affects, and can salvage them. Restore a backup, or start without them "
+                "with --skip-damaged"
+            )
+
+
+def verify(survey: Survey) -> None:
+    """Check every byte that a start would read, without a budget and without a change."""
+    finish(survey.run(ignored_ids=survey.directory.served_ids()))
+    for filter_id in survey.sound_ids():
+        base, path = survey.catalogue.bases[filter_id], survey.snapshot_path(filter_id)
+        try:
+            if base.header is None:
+                check_snapshot(path, base.checksum)
+        except (OSError, InvalidFileError) as error:
+            survey.set_aside(filter_id, f"{path}: {cause_of(error)}")

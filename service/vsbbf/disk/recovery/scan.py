@@ -1,0 +1,212 @@
+"""Reading a data directory without loading it: what it holds, what that needs, what is damaged."""
+
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from itertools import accumulate
+from pathlib import Path
+
+from vsbbf.disk.directory import CACHE_BYTES, Directory, uncache
+from vsbbf.disk.format.catalogue import Base
+from vsbbf.disk.format.manifest import FoundManifest, read_manifest
+from vsbbf.disk.format.payloads import MALFORMED, decode_change
+from vsbbf.disk.format.records import FIRST_CHANGE, Fault, FlippedBit, Kind, Record, Segment
+from vsbbf.disk.recovery.outline import Outline
+from vsbbf.disk.snapshots import read_header
+from vsbbf.filter.changes import Change
+from vsbbf.filter.format.header import decode_header
+from vsbbf.scheduling.steps import Steps
+
+
+def cause_of(error: Exception) -> str:
+    text = (error.strerror if isinstance(error, OSError) else None) or str(error)
+    return text.removesuffix(": get an intact copy").removesuffix(". Get an intact copy")
+
+
+class Survey:
+    def __init__(self, directory: Directory, found: FoundManifest | None = None) -> None:
+        """`found` stands in for the directory's own manifest."""
+        self.directory = directory
+        self.found_manifest = found = found or read_manifest(directory.manifest_paths)
+        self.first_segment, self.catalogue = found.manifest
+        self.last_segment = self.first_segment
+        self.end = 0
+        """Of the last segment's intact records."""
+        self.last_number = max((base.number for base in self.catalogue.bases.values()), default=0)
+        self.torn: str | None = None
+        """What is cut off as never acknowledged."""
+        self.synced = (0, 0)
+        """The serial and offset that the log is known to have reached."""
+        self.log_weight = 0
+        self.needed_bytes = 0
+        """The most that the filters take at any point of their replay."""
+        self.damage: list[str] = []
+        """What was found now. Filters that were set aside earlier have only their base's."""
+        self.repairs = [f"{path}, offset 0: {cause}" for path, cause in found.damaged.items()]
+        """The damage that costs nothing."""
+        self.repaired_records: list[tuple[Segment, int, Record]] = []
+        self.dropped_ids: set[int] = set()
+        self.set_aside_before = {i for i, base in self.catalogue.bases.items() if base.damage}
+        self._reshapings: list[tuple[int, int, Change, str]] = []
+        self._lost: list[tuple[Fault, str]] = []
+
+    def run(self, ignored_ids: Collection[int] = ()) -> Steps[None]:
+        """`ignored_ids` are filters to take as dropped."""
+        while (serial := (yield from self._read_segment())) is not None:
+            self.last_segment = self.last_segment._replace(serial=serial)
+        with suppress(FileNotFoundError):
+            self.synced = self.first_segment.decode_mark(self.directory.mark_path.read_bytes())
+        if (self.last_segment.serial, self.end) < self.synced:
+            where = self._place(self.last_segment, self.end)
+            self._lose(f"{where}: the log ends, though more of it had been acknowledged")
+        for name, filter_id in list(self.catalogue.ids.items()):
+            self.last_number = max(self.last_number, filter_id)
+            if filter_id in ignored_ids:
+                del self.catalogue.ids[name]
+                self.catalogue.bases.pop(filter_id, None)
+                self.dropped_ids.add(filter_id)
+            elif filter_id not in self.catalogue.bases:
+                self._lose(f"{self.directory.log_path}: nothing says what filter {name!r} is")
+                self.catalogue.bases[filter_id] = Base(0)
+        for fault, cause in self._lost:
+            for filter_id, base in list(self.catalogue.bases.items()):
+                if fault.filter_id is None or (
+                    fault.filter_id == filter_id and fault.number > base.number
+                ):
+                    self.set_aside(filter_id, cause)
+        yield from self._measure()
+
+    @property
+    def may_affect_any_filter(self) -> bool:
+        """Whether something is lost of which it is unknown whose it was."""
+        return any(fault.filter_id is None for fault, _ in self._lost)
+
+    def set_aside(self, filter_id: int, cause: str) -> None:
+        base = self.catalogue.bases[filter_id]
+        self.catalogue.bases[filter_id] = base._replace(damage=base.damage or cause)
+        if cause not in self.damage[-1:] and all(cause != each for _, each in self._lost):
+            self.damage.append(cause)
+
+    def snapshot_path(self, filter_id: int) -> Path:
+        return self.directory.snapshot_path(filter_id, self.catalogue.bases[filter_id].number)
+
+    def files(self) -> set[Path]:
+        """The segments and snapshots that are in use."""
+        serials = range(self.first_segment.serial, self.last_segment.serial + 1)
+        snapshots = map(self.snapshot_path, self.catalogue.bases)
+        return {*map(self.directory.segment_path, serials), *snapshots}
+
+    def sound_ids(self) -> list[int]:
+        """The filters that no damage is known of, in the order of their bases."""
+        bases = self.catalogue.bases
+        return sorted((i for i in bases if not bases[i].damage), key=lambda i: bases[i].number)
+
+    def records(self) -> Iterator[tuple[Segment, int, Record]]:
+        """The intact records once more, each with its offset."""
+        for segment, offset, found in self.scan_again():
+            if isinstance(found, Record):
+                yield segment, offset, found
+
+    def scan_again(self) -> Iterator[tuple[Segment, int, Record | FlippedBit | Fault]]:
+        for serial in self.directory.segments():
+            if self.first_segment.serial <= serial <= self.last_segment.serial:
+                segment = self.first_segment._replace(serial=serial)
+                for offset, found in self._scan(segment):
+                    yield segment, offset, found
+
+    def malformed(self, segment: Segment, offset: int, error: Exception) -> str:
+        return f"{self._place(segment, offset)}: the record makes no sense ({error})"
+
+    def _place(self, segment: Segment, offset: int) -> str:
+        return f"{self.directory.segment_path(segment.serial)}, offset {offset}"
+
+    def _lose(self, cause: str, fault: Fault | None = None) -> None:
+        self._lost.append((fault or Fault(torn=False), cause))
+        self.damage.append(cause)
+
+    def _scan(self, segment: Segment) -> Iterator[tuple[int, Record | FlippedBit | Fault]]:
+        with self.directory.segment_path(segment.serial).open("rb") as file:
+            uncached = 0
+            for offset, found in segment.scan(file):
+                if offset - uncached >= CACHE_BYTES:
+                    uncache(file.fileno())
+                    uncached = offset
+                yield offset, found
+
+    def _read_segment(self) -> Steps[int | None]:
+        """Returns the serial of the segment to read next, if there is one."""
+        segment, self.end = self.last_segment, 0
+        path = self.directory.segment_path(segment.serial)
+        if not path.exists():
+            self._lose(f"{path}: the file is missing")
+            return self._next_with_content()
+        for offset, found in self._scan(segment):
+            yield
+            if isinstance(found, FlippedBit):
+                self.repairs.append(f"{self._place(segment, offset)}: a bit has flipped")
+                self.repaired_records.append((segment, offset, found.record))
+            elif isinstance(found, Fault):
+                self._note_fault(found, offset, path.stat().st_size)
+            else:
+                self.end = offset + found.size_bytes
+                self.last_number = max(self.last_number, found.number)
+                if found.kind == Kind.NEXT_SEGMENT:
+                    return segment.serial + 1
+                try:
+                    self._note(found, segment, offset)
+                except MALFORMED as error:
+                    owner = found.filter_id if found.kind >= FIRST_CHANGE else None
+                    fault = Fault(False, owner, found.number)
+                    self._lose(self.malformed(segment, offset, error), fault)
+        if (following := self._next_with_content()) is not None:
+            ends = "the log ends, though a later segment exists"
+            self._lose(f"{self._place(segment, self.end)}: {ends}")
+        return following
+
+    def _next_with_content(self) -> int | None:
+        later = (each for each in self.directory.segments() if each > self.last_segment.serial)
+        return next((i for i in later if self.directory.segment_path(i).stat().st_size), None)
+
+    def _note_fault(self, fault: Fault, offset: int, size_bytes: int) -> None:
+        place = self._place(self.last_segment, offset)
+        if fault.torn:
+            self.end, self.torn = offset, f"{place}: {size_bytes - offset:,} bytes are a torn end"
+        else:
+            self.end, self.last_number = size_bytes, max(self.last_number, fault.number)
+            self._lose(f"{place}: a record fails its checksum", fault)
+
+    def _note(self, record: Record, segment: Segment, offset: int) -> None:
+        if record.kind in (Kind.SYNCED, Kind.NOTHING):
+            return
+        self.log_weight += record.weight
+        if record.kind < FIRST_CHANGE:
+            freed = self.catalogue.apply(record)
+            self.dropped_ids |= {each for each, _ in freed if each not in self.catalogue.bases}
+        elif record.kind not in (Kind.INSERTED, Kind.COUNTED):
+            change = decode_change(record.kind, record.payload)
+            place = self._place(segment, offset)
+            self._reshapings.append((record.number, record.filter_id, change, place))
+
+    def _measure(self) -> Steps[None]:
+        outlines: dict[int, Outline] = {}
+        steps: list[tuple[int, int]] = []
+        for filter_id in self.sound_ids():
+            base, path = self.catalogue.bases[filter_id], self.snapshot_path(filter_id)
+            try:
+                header = read_header(path) if base.header is None else decode_header(base.header)
+            except (OSError, ValueError) as error:
+                self.set_aside(filter_id, f"{path}, offset 0: {cause_of(error)}")
+                continue
+            outlines[filter_id] = Outline(header)
+            steps.append((base.number, outlines[filter_id].charge()))
+            yield
+        for number, filter_id, change, place in self._reshapings:
+            outline = outlines.get(filter_id)
+            if outline and number > self.catalogue.bases[filter_id].number:
+                before = outline.charge()
+                try:
+                    outline.follow(change)
+                except MALFORMED as error:
+                    self.set_aside(filter_id, f"{place}: the record makes no sense ({error})")
+                steps.append((number, outline.charge() - before))
+                yield
+        self.needed_bytes = max(accumulate(change for _, change in sorted(steps)), default=0)

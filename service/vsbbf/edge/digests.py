@@ -1,0 +1,27 @@
+"""Collecting a batch's digests, within the limits."""
+
+from collections.abc import Iterator
+
+from vsbbf.edge.load import Claim
+from vsbbf.errors import TooLargeError
+from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
+from vsbbf.scheduling.steps import Steps
+
+_BYTES_PER_KEY = 2 * DIGEST_BYTES + 8  # its digest, that again for the log, and its answer
+
+
+def gather(slices: Iterator[Bytes], max_keys: int, claim: Claim) -> Steps[Bytes]:
+    """All the digests of a batch, so that a fault anywhere in it is found before it is applied."""
+    digests = more = next(slices, b"")
+    while len(digests) <= max_keys * DIGEST_BYTES:
+        claim.take(len(more) // DIGEST_BYTES * _BYTES_PER_KEY)
+        if not (more := next(slices, b"")):
+            return digests
+        if not isinstance(digests, bytearray):
+            digests = bytearray(digests)
+        digests += more
+        yield
+    raise TooLargeError(
+        f"the batch is over the limit of {max_keys:,} keys (--max-batch-keys): send smaller ones",
+        limit=max_keys,
+    )

@@ -1,0 +1,1 @@
+"""The filter file, as bytes. docs/file-format.md specifies it."""

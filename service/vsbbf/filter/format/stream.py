@@ -1,0 +1,155 @@
+"""The filter file as a stream of bytes, both ways, without I/O. See docs/file-format.md."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Generator, Iterator
+from typing import TypeAlias
+
+import numpy as np
+
+from vsbbf.errors import FilterChangedError, InvalidFileError
+from vsbbf.filter.core import Core
+from vsbbf.filter.format.header import (
+    CHECKSUM,
+    PREAMBLE,
+    Header,
+    decode_header,
+    encode_header,
+    filter_charge,
+    header_of,
+    header_size,
+)
+from vsbbf.filter.layer import Layer
+from vsbbf.filter.sizing.plan import LayerPlan
+from vsbbf.kernel.buffers import Bytes
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.clock import Clock
+from vsbbf.scheduling.steps import SLICE_BYTES, finish
+
+Reading: TypeAlias = Generator[int, Bytes, Core]
+"""Yields how many bytes it wants next and is sent them: fewer only where the file ends."""
+
+
+class Export:
+    """A filter's file, read from the live bits. It has every key that was in when this was made.
+
+    Inserts, growth and expiry may go on between chunks.
+    """
+
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._removals = core.removals
+        self._header = encode_header(header_of(core))
+        self._layers = core.layers
+        self.size_bytes = _file_size(len(self._header), [layer.plan for layer in self._layers])
+
+    def __iter__(self) -> Iterator[bytes]:
+        yield self._header
+        seed = checksum_seed(self._header)
+        checksums = bytearray()
+        for layer in self._layers:
+            for block, start, stop in layer.slices():
+                self._check_unchanged()
+                if layer.released:  # it grew in a generation that has expired since
+                    chunk = bytes((stop - start) * 8)
+                else:
+                    chunk = layer.words(block)[start:stop].tobytes()
+                checksums += CHECKSUM.pack(zlib.crc32(chunk, seed))
+                yield chunk
+        self._check_unchanged()
+        yield bytes(checksums)
+
+    def _check_unchanged(self) -> None:
+        if self._core.removals != self._removals:
+            raise FilterChangedError(
+                "the filter was cleared, shrunk or dropped during its export: export it again"
+            )
+
+
+def read_filter(
+    size_bytes: int | None, budget: Budget, clock: Clock, mapped: memoryview | None = None
+) -> Reading:
+    """Build a filter from its file, of `size_bytes` if that is known.
+
+    With `mapped`, the whole file, the filter is a read-only view of that and takes no budget for
+    its bits. Otherwise memory is claimed once the header, size and budget have been checked, and
+    only touched as the bits arrive. Closing the generator early gives it back.
+    """
+    data = bytes((yield from _take(PREAMBLE.size, "header")))
+    data += bytes((yield from _take(header_size(data) - len(data), "header")))
+    header = decode_header(data)
+    expected = _file_size(len(data), header.layer_plans)
+    if size_bytes is not None and size_bytes != expected:
+        raise InvalidFileError(
+            f"the file is {'truncated' if size_bytes < expected else 'padded'}: it has "
+            f"{size_bytes:,} bytes, and its header describes {expected:,}. Get an intact copy"
+        )
+    if mapped is None:
+        budget.require(filter_charge(header.layer_plans))
+
+    core = Core(header.plan, budget, clock)
+    try:
+        add_layers(core, header, None if mapped is None else mapped[len(data) :])
+        yield from _read_bits(core.layers, data, copy=mapped is None)
+        if (yield 1):
+            raise InvalidFileError(
+                f"the file is padded: it goes on after its {expected:,} bytes. Get an intact copy"
+            )
+    except BaseException:
+        finish(core.release())
+        raise
+    return core
+
+
+def add_layers(core: Core, header: Header, mapped: memoryview | None) -> None:
+    """Make a filter without layers into the one that the header describes, but for its bits."""
+    core.error_rate, core.on_full = header.error_rate, header.on_full
+    for generation, record in zip(core.generations, header.generations, strict=True):
+        generation.number, generation.count = record.number, record.count
+        generation.over_capacity = record.over_capacity
+        for plan, count in record.layers:
+            size = plan.shape.size_bits // 8
+            if mapped is None:
+                generation.add_layer(plan, core.budget).count = count
+            else:
+                generation.add_layer(plan, mapped[:size]).count = count
+                mapped = mapped[size:]
+
+
+def _read_bits(layers: list[Layer], header: bytes, copy: bool) -> Generator[int, Bytes, None]:
+    seed, offset = checksum_seed(header), len(header)
+    seen = []
+    for layer in layers:
+        for block, start, stop in layer.slices():
+            chunk = yield from _take((stop - start) * 8, "bits")
+            seen.append((offset, len(chunk), zlib.crc32(chunk, seed)))
+            offset += len(chunk)
+            words = np.frombuffer(chunk, np.uint64)
+            layer.tally(block, words)
+            if copy:
+                layer.words(block)[start:stop] = words
+    stored = yield from _take(len(seen) * CHECKSUM.size, "checksums")
+    for (offset, size, actual), (checksum,) in zip(seen, CHECKSUM.iter_unpack(stored), strict=True):
+        if actual != checksum:
+            raise InvalidFileError(
+                f"the file is damaged: the {size:,} bytes at offset {offset:,} fail their "
+                "checksum. Get an intact copy"
+            )
+
+
+def _take(size: int, part: str) -> Generator[int, Bytes, Bytes]:
+    data = yield size
+    if len(data) < size:
+        raise InvalidFileError(f"the file is truncated in its {part}: get an intact copy")
+    return data
+
+
+def checksum_seed(header: bytes) -> int:
+    """Starting from the header's checksum ties the bits to this header."""
+    return int.from_bytes(header[-CHECKSUM.size :], "little")
+
+
+def _file_size(header_bytes: int, plans: list[LayerPlan]) -> int:
+    sizes = [size // 8 for plan in plans for size in plan.shape.sizes]
+    return header_bytes + sum(size + -(-size // SLICE_BYTES) * CHECKSUM.size for size in sizes)

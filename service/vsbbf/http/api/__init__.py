@@ -1,0 +1,1 @@
+"""The FastAPI side: every route but insert and query, and the OpenAPI document."""

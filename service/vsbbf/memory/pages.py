@@ -1,0 +1,94 @@
+"""Page-aligned anonymous memory for a layer's bits, charged to the budget."""
+
+import mmap
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from vsbbf.errors import OverBudgetError
+from vsbbf.memory.budget import LAYER_BOOKKEEPING_BYTES, Budget, layer_charge
+from vsbbf.scheduling.steps import SLICE_BYTES, Steps
+from vsbbf.units import format_size
+
+_HUGE_PAGE_BYTES = 2 << 20
+_RELEASE_SLICE_BYTES = 16 << 20
+
+
+class Pages:
+    __slots__ = ("_budget", "_held", "_map", "_start", "view")
+
+    def __init__(self, size_bytes: int, budget: Budget) -> None:
+        charge = layer_charge(size_bytes)
+        length = charge - LAYER_BOOKKEEPING_BYTES
+        # Spare address space, never touched, lets the bits start on a huge page.
+        slack = _HUGE_PAGE_BYTES if length >= _HUGE_PAGE_BYTES else 0
+        budget.require(charge)
+        try:
+            self._map = mmap.mmap(-1, length + slack, flags=mmap.MAP_PRIVATE)
+        except OSError as error:
+            raise OverBudgetError(
+                f"the system refused {format_size(length)} of memory ({error.strerror}): "
+                "ask for less, or check the process's limits"
+            ) from error
+        budget.take(charge)
+        self._budget = budget
+        self._held = [(0, length)]
+        self._start = 0
+        if slack:
+            self._start = -np.frombuffer(self._map, np.uint8).ctypes.data % slack
+            self._hint("MADV_NOHUGEPAGE", -self._start, length + slack)
+            self._hint("MADV_HUGEPAGE", 0, length)
+        self.view = memoryview(self._map)[self._start : self._start + size_bytes]
+
+    @property
+    def charged_bytes(self) -> int:
+        return charge_for(self._held)
+
+    def zero(self) -> Steps[None]:
+        """Clear every page, which also makes it resident before an insert has to wait for it."""
+        values = np.frombuffer(self.view, np.uint8)
+        for start, stop in self._held:
+            for at in range(start, stop, SLICE_BYTES):
+                if at > start:
+                    yield
+                values[at : min(at + SLICE_BYTES, stop)] = 0
+
+    def keep_only(self, ranges: Iterable[tuple[int, int]]) -> Steps[None]:
+        """Give back to the system and the budget every page outside these ascending byte ranges."""
+        before, end = self.charged_bytes, self._held[-1][1]
+        self._held = covering_pages(ranges)
+        edges = [0, *(edge for held in self._held for edge in held), end]
+        try:
+            for start, stop in zip(edges[::2], edges[1::2], strict=True):
+                if start < stop and end >= _HUGE_PAGE_BYTES:
+                    # Otherwise the system would in time fill the hole again with a huge page.
+                    self._hint("MADV_NOHUGEPAGE", start, stop - start)
+                for at in range(start, stop, _RELEASE_SLICE_BYTES):
+                    if at > start:
+                        yield
+                    length = min(_RELEASE_SLICE_BYTES, stop - at)
+                    self._map.madvise(mmap.MADV_DONTNEED, self._start + at, length)
+        finally:
+            self._budget.give(before - self.charged_bytes)
+
+    def _hint(self, advice: str, start: int, length: int) -> None:
+        # Huge pages are only faster; not every system has them.
+        with suppress(AttributeError, OSError):
+            self._map.madvise(getattr(mmap, advice), self._start + start, length)
+
+
+def covering_pages(ranges: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Ascending byte ranges, widened to whole pages and joined where they touch."""
+    runs: list[tuple[int, int]] = []
+    for start, stop in ranges:
+        start -= start % mmap.PAGESIZE
+        stop += -stop % mmap.PAGESIZE
+        if runs and start <= runs[-1][1]:
+            start = runs.pop()[0]
+        runs.append((start, stop))
+    return runs
+
+
+def charge_for(runs: list[tuple[int, int]]) -> int:
+    return sum(stop - start for start, stop in runs) + LAYER_BOOKKEEPING_BYTES if runs else 0

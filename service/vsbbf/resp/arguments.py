@@ -1,0 +1,85 @@
+"""A command's words, read one by one so that a million keys need no million objects."""
+
+import re
+from collections.abc import Iterator
+
+from vsbbf import kernel
+from vsbbf.kernel.buffers import DIGEST_BYTES
+from vsbbf.kernel.keys import long_key
+from vsbbf.resp.replies import CommandError
+from vsbbf.scheduling.steps import SLICE_KEYS
+
+_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
+_NUMBER = re.compile(
+    rb"[-+]?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:e[-+]?[0-9]++)?|inf(?:inity)?)", re.I
+)
+
+NOT_AN_INTEGER = "ERR value is not an integer or out of range"
+
+
+def decode_name(word: bytes) -> str:
+    """Bytes that are not UTF-8 become lone surrogates, which the store refuses."""
+    return word[:1024].decode(errors="surrogateescape")
+
+
+class Words:
+    """Over bulk strings that are known to be whole and well-formed."""
+
+    __slots__ = ("_at", "_data", "left")
+
+    def __init__(self, data: bytes | bytearray, count: int) -> None:
+        self.left = count
+        self._data = data
+        self._at = 0
+
+    @property
+    def size_bytes(self) -> int:
+        return len(self._data)
+
+    def __iter__(self) -> Iterator[bytes]:
+        while self.left:
+            yield self.next()
+
+    def next(self) -> bytes:
+        start = self._data.index(b"\n", self._at) + 1
+        end = start + int(self._data[self._at + 1 : start])
+        self._at, self.left = end + 2, self.left - 1
+        return bytes(memoryview(self._data)[start:end])
+
+    def peek(self) -> bytes:
+        place = self._at, self.left
+        word = self.next()
+        self._at, self.left = place
+        return word
+
+    def name(self) -> str:
+        return decode_name(self.next())
+
+    def option(self) -> bytes:
+        return self.next()[:128].upper()
+
+    def integer(self, complaint: str = NOT_AN_INTEGER) -> int:
+        return parse_integer(self.next(), complaint)
+
+    def number(self, complaint: str) -> float:
+        word = self.next()
+        if len(word) > 1024 or not _NUMBER.fullmatch(word):
+            raise CommandError(complaint)
+        return float(word)
+
+    def digests(self, max_key_bytes: int) -> Iterator[bytes]:
+        """Of all the words that are left, a slice at a time."""
+        position = 0
+        while self.left:
+            digests, self._at = kernel.hash_words(self._data, self._at, SLICE_KEYS, max_key_bytes)
+            if not digests:
+                raise long_key(position, max_key_bytes)
+            position += len(digests) // DIGEST_BYTES
+            self.left -= len(digests) // DIGEST_BYTES
+            yield digests
+
+
+def parse_integer(word: bytes, complaint: str = NOT_AN_INTEGER) -> int:
+    if not _INTEGER.fullmatch(word) or not -(2**63) <= int(word) < 2**63:
+        raise CommandError(complaint)
+    return int(word)

@@ -1,0 +1,1 @@
+"""The commands of the Redis port, by group. table.py lists them all."""

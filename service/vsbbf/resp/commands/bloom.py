@@ -1,0 +1,216 @@
+"""The BF.* commands."""
+
+from array import array
+from collections.abc import Mapping
+from contextlib import suppress
+
+from vsbbf import kernel
+from vsbbf.edge.digests import gather
+from vsbbf.edge.tokens import Role
+from vsbbf.errors import FilterExistsError, FilterNotFoundError
+from vsbbf.filter.core import REFUSED
+from vsbbf.filter.spec import MAX_ERROR_RATE, MIN_ERROR_RATE
+from vsbbf.filter.stats import Stats
+from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
+from vsbbf.resp.arguments import Words, parse_integer
+from vsbbf.resp.reader import MAX_OTHER_WORDS
+from vsbbf.resp.replies import CommandError, Raw, Value, encode_error, wrong_arity
+from vsbbf.resp.session import Command, Session
+from vsbbf.resp.transfers import is_chunk
+from vsbbf.scheduling.cooperative import take_turns
+
+_DEFAULT_CAPACITY = 100
+_DEFAULT_ERROR_RATE = 0.01
+_DEFAULT_EXPANSION = 2
+
+_FULL = encode_error(CommandError("ERR non scaling filter is full"))
+_INFO_FIELDS = {
+    b"CAPACITY": "Capacity",
+    b"SIZE": "Size",
+    b"FILTERS": "Number of filters",
+    b"ITEMS": "Number of items inserted",
+    b"EXPANSION": "Expansion rate",
+}
+
+
+class _NotFoundError(CommandError):
+    code = FilterNotFoundError.code
+
+    def __init__(self) -> None:
+        super().__init__("ERR not found")
+
+
+def _spec(capacity: int, error_rate: float, expansion: int | None) -> dict[str, object]:
+    return {
+        "capacity": capacity,
+        "error_rate": min(max(error_rate, MIN_ERROR_RATE), MAX_ERROR_RATE),
+        "on_full": "grow" if expansion else "reject",
+        "expansion": expansion,
+    }
+
+
+_DEFAULT_SPEC = _spec(_DEFAULT_CAPACITY, _DEFAULT_ERROR_RATE, _DEFAULT_EXPANSION)
+
+
+async def query(session: Session, name: str, digests: Bytes, shapes: bytes) -> Raw:
+    try:
+        present = (await session.store.query(name, digests)).present
+    except FilterNotFoundError:
+        present = bytearray(len(digests) // DIGEST_BYTES)
+    return Raw(kernel.spell_replies(present, shapes, session.resp3))
+
+
+async def add(
+    session: Session,
+    name: str,
+    digests: Bytes,
+    shapes: bytes,
+    if_missing: Mapping[str, object] | None = _DEFAULT_SPEC,
+) -> Raw:
+    """A full filter ends a command's reply at the key that it refuses. The next command goes on."""
+    added, _ = await session.store.insert_uncommitted(name, digests, if_missing, until_full=True)
+    if REFUSED not in added:
+        return Raw(kernel.spell_replies(added, shapes, session.resp3))
+    replies, start = [], 0
+    for shape in array("I", shapes):
+        end = start + (shape or 1)
+        refused = added.find(REFUSED, start, end)
+        flags = added[start : end if refused < 0 else refused]
+        replies.append(b"*%d\r\n" % (len(flags) + (refused >= 0)) if shape else b"")
+        replies.append(kernel.spell_replies(flags, bytes(4 * len(flags)), session.resp3))
+        replies.append(_FULL if refused >= 0 else b"")
+        start = end
+    return Raw(b"".join(replies))
+
+
+async def _keys(session: Session, words: Words, many: bool) -> tuple[Bytes, bytes]:
+    shape, limits = array("I", [words.left if many else 0]), session.limits
+    slices = words.digests(limits.max_key_bytes)
+    return await take_turns(gather(slices, limits.max_batch_keys, session.claim)), shape.tobytes()
+
+
+async def _add_one(session: Session, words: Words) -> Value:
+    return await add(session, words.name(), *await _keys(session, words, many=False))
+
+
+async def _add_many(session: Session, words: Words) -> Value:
+    return await add(session, words.name(), *await _keys(session, words, many=True))
+
+
+async def _exists_one(session: Session, words: Words) -> Value:
+    return await query(session, words.name(), *await _keys(session, words, many=False))
+
+
+async def _exists_many(session: Session, words: Words) -> Value:
+    return await query(session, words.name(), *await _keys(session, words, many=True))
+
+
+async def _reserve(session: Session, words: Words) -> Value:
+    name, error_rate = words.name(), words.number("ERR bad error rate")
+    if not 0 < error_rate < 1:
+        raise CommandError("ERR (0 < error rate range < 1) ")
+    if (capacity := words.integer("ERR bad capacity")) <= 0:
+        raise CommandError("ERR (capacity should be larger than 0)")
+    options = [word.upper() for word in words]
+    expansion = None if b"NONSCALING" in options else _DEFAULT_EXPANSION
+    if b"EXPANSION" in options:
+        if not (values := options[options.index(b"EXPANSION") + 1 :]):
+            raise CommandError("ERR no expansion")
+        if expansion is None:
+            raise CommandError("Nonscaling filters cannot expand")
+        if (expansion := parse_integer(values[0], "ERR bad expansion")) < 1:
+            raise CommandError("ERR expansion should be greater or equal to 1")
+    with suppress(FilterExistsError):
+        _, created = await session.store.create(name, _spec(capacity, error_rate, expansion))
+        if created:
+            return "OK"
+    raise CommandError("ERR item exists")
+
+
+async def _insert(session: Session, words: Words) -> Value:
+    name, create, scaling = words.name(), True, True
+    capacity, error_rate, expansion = _DEFAULT_CAPACITY, _DEFAULT_ERROR_RATE, _DEFAULT_EXPANSION
+    # As in RedisBloom, an option's first letters decide.
+    for _ in range(MAX_OTHER_WORDS):
+        if words.left < 2:
+            raise wrong_arity("bf.insert")
+        if (option := words.option()).startswith(b"I"):
+            break
+        if option.startswith(b"C"):
+            capacity = words.integer("Bad capacity")
+        elif option.startswith(b"ER"):
+            error_rate = words.number("Bad error rate")
+        elif option.startswith(b"E"):
+            expansion = words.integer("Bad expansion")
+        elif option.startswith(b"NOC"):
+            create = False
+        elif option.startswith(b"N"):
+            scaling = False
+        else:
+            raise CommandError("Unknown argument received")
+    else:
+        raise wrong_arity("bf.insert")
+    if not 0 < error_rate < 1 or capacity < 1 or expansion < 1:
+        raise CommandError("Bad argument received")
+    spec = _spec(capacity, error_rate, expansion if scaling else None) if create else None
+    try:
+        return await add(session, name, *await _keys(session, words, many=True), spec)
+    except FilterNotFoundError:
+        raise _NotFoundError from None
+
+
+async def _stats(session: Session, name: str) -> Stats:
+    try:
+        return await session.store.stats(name)
+    except FilterNotFoundError:
+        raise _NotFoundError from None
+
+
+async def _card(session: Session, words: Words) -> Value:
+    with suppress(FilterNotFoundError):
+        return (await session.store.stats(words.name())).count
+    return 0
+
+
+async def _info(session: Session, words: Words) -> Value:
+    stats = await _stats(session, words.name())
+    expansion = (stats.expansion or _DEFAULT_EXPANSION) if stats.on_full == "grow" else None
+    values = (stats.capacity, stats.memory_bytes, len(stats.layers), stats.count, expansion)
+    info: dict[bytes | str, Value] = dict(zip(_INFO_FIELDS.values(), values, strict=True))
+    if not words.left:
+        return info
+    if (field := _INFO_FIELDS.get(words.option())) is None:
+        raise CommandError("Invalid information value")
+    return {field: info[field]} if session.resp3 else [info[field]]
+
+
+async def _scan_dump(session: Session, words: Words) -> Value:
+    await _stats(session, name := words.name())
+    iterator = words.integer("Second argument must be numeric")
+    return await session.shared.transfers.dump(name, iterator)
+
+
+async def _load_chunk(session: Session, words: Words) -> Value:
+    name, iterator = words.name(), words.integer("ERR Second argument must be numeric")
+    chunk = words.next()
+    if iterator != 1 and not is_chunk(chunk):
+        await _stats(session, name)
+    try:
+        await session.shared.transfers.load(name, chunk)
+    except FilterExistsError:
+        raise CommandError("ERR item exists") from None
+    return "OK"
+
+
+COMMANDS = [
+    Command("bf.reserve", _reserve, Role.WRITER, 3, 6, 1),
+    Command("bf.add", _add_one, Role.WRITER, 2, 2, 1, inserts=True),
+    Command("bf.madd", _add_many, Role.WRITER, 2, None, 1, inserts=True),
+    Command("bf.insert", _insert, Role.WRITER, 3, None, 1, inserts=True),
+    Command("bf.exists", _exists_one, Role.READER, 2, 2, 1),
+    Command("bf.mexists", _exists_many, Role.READER, 2, None, 1),
+    Command("bf.card", _card, Role.READER, 1, 1, 1),
+    Command("bf.info", _info, Role.READER, 1, 2, 1),
+    Command("bf.scandump", _scan_dump, Role.WRITER, 2, 2, 1),
+    Command("bf.loadchunk", _load_chunk, Role.WRITER, 3, 3, 1),
+]

@@ -1,0 +1,195 @@
+"""Checking commands, running them or queueing them for EXEC, and holding replies for the log."""
+
+import asyncio
+from time import perf_counter
+from typing import NamedTuple
+
+from vsbbf.edge.failures import report_failure
+from vsbbf.edge.load import Claim
+from vsbbf.edge.tokens import Role
+from vsbbf.errors import Error, TooLargeError
+from vsbbf.resp.arguments import Words, decode_name
+from vsbbf.resp.commands import bloom, keyspace
+from vsbbf.resp.commands.table import DATA_COMMANDS, TABLE, check_arity, look_up
+from vsbbf.resp.reader import Run
+from vsbbf.resp.replies import CommandError, RefusedError, encode, encode_error
+from vsbbf.resp.session import Command, Session
+from vsbbf.resp.transaction_gate import Scope
+from vsbbf.scheduling.cooperative import TURN_SECONDS
+from vsbbf.units import format_size
+
+_NEVER_QUEUED = ("multi", "exec", "discard", "quit", "reset")
+_QUEUED_OVERHEAD_BYTES = 256
+
+
+class _Call(NamedTuple):
+    command: Command
+    item: Run | Words
+    commands: int
+    """How many commands it stands for."""
+
+    @property
+    def scope(self) -> Scope:
+        if isinstance(self.item, Run):
+            return self.item.name
+        if self.command.last_key == 1 and self.item.left:
+            return self.item.peek()
+        return None if self.command in keyspace.COMMANDS else b""
+
+
+class Dialogue:
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.queued: list[_Call] | None = None
+        """Since MULTI."""
+        self.reply_bytes = 0
+        self._queue_claim = Claim(session.context.load)
+        self._spoilt = False
+        self._replies: list[bytes] = []
+        self._inserts: list[tuple[int, int]] = []
+        """The replies that wait for a commit, each with its number of commands."""
+
+    async def hear(self, item: Run | Words) -> None:
+        count = item.commands if isinstance(item, Run) else 1
+        try:
+            call = _Call(self._look_up(item), item, count)
+            if call.command.name in _NEVER_QUEUED:
+                await self._steer(call)
+            elif self.queued is None:
+                gate, scope = self.session.shared.gate, call.scope
+                await gate.enter(scope)
+                try:
+                    await self._run(call)
+                finally:
+                    gate.leave(scope)
+            else:
+                self._enqueue(call, self.queued)
+        except Error as error:
+            self._spoilt = True
+            self.refuse(error, count)
+
+    def refuse(self, error: Error, count: int = 1) -> None:
+        self._reply(self._encode_error(error, count))
+
+    async def take_replies(self) -> bytes:
+        """Once the inserts among them are safe. A whole pipeline shares that wait."""
+        replies, inserts = self._replies, self._inserts
+        self._replies, self._inserts, self.reply_bytes = [], [], 0
+        if inserts:
+            try:
+                await self.session.store.commit()
+            except Error as error:
+                for at, count in inserts:
+                    replies[at] = self._encode_error(error, count)
+        return b"".join(replies)
+
+    def end_transaction(self) -> None:
+        self.queued = None
+        self._queue_claim.reset()
+
+    def _look_up(self, item: Run | Words) -> Command:
+        if isinstance(item, Run):
+            command = TABLE[b"bf.add" if item.inserting else b"bf.exists"]
+        else:
+            command = look_up(item)
+            try:
+                if not command.name.startswith("bf."):  # a module's are checked only when they run
+                    check_arity(command, item)
+            except CommandError as error:
+                if command.name != "exec":
+                    raise
+                self.end_transaction()
+                cause = str(error).removeprefix("ERR ")
+                raise CommandError(f"EXECABORT Transaction discarded because of: {cause}") from None
+        if self.session.role < command.role:
+            if self.session.role == Role.NOBODY:
+                raise RefusedError("NOAUTH Authentication required.")
+            raise RefusedError("NOPERM the read token allows only queries and stats")
+        return command
+
+    def _enqueue(self, call: _Call, queued: list[_Call]) -> None:
+        self._make_room(call.item.size_bytes + _QUEUED_OVERHEAD_BYTES)
+        queued.append(call)
+        self._reply(b"+QUEUED\r\n" * call.commands)
+
+    def _make_room(self, size_bytes: int) -> None:
+        max_bytes = self.session.limits.max_body_bytes
+        if self._queue_claim.size_bytes + size_bytes > max_bytes:
+            raise TooLargeError(
+                f"the transaction is over the limit of {format_size(max_bytes)} (--max-body)"
+            )
+        self._queue_claim.take(size_bytes)
+
+    async def _steer(self, call: _Call) -> None:
+        name, queued = call.command.name, self.queued
+        if name == "multi" and queued is not None:
+            self.refuse(CommandError("ERR MULTI calls can not be nested"))
+        elif name in ("exec", "discard") and queued is None:
+            self.refuse(CommandError(f"ERR {name.upper()} without MULTI"))
+        elif name == "multi":
+            self.queued, self._spoilt = [], False
+            await self._run(call)
+        else:
+            if name != "exec":
+                await self._run(call)
+            elif self._spoilt:
+                self.refuse(
+                    CommandError("EXECABORT Transaction discarded because of previous errors.")
+                )
+            else:
+                await self._run_together(queued or [])
+            self.end_transaction()
+
+    async def _run_together(self, calls: list[_Call]) -> None:
+        self._reply(b"*%d\r\n" % sum(call.commands for call in calls))
+        async with self.session.shared.gate.holding({call.scope for call in calls}):
+            deadline = perf_counter() + TURN_SECONDS
+            for call in calls:
+                try:
+                    if (
+                        call.command.role != Role.WRITER
+                    ):  # a write's reply is small, and it must run
+                        self._make_room(0)
+                    await self._run(call)
+                except Error as error:
+                    self.refuse(error, call.commands)
+                self._queue_claim.reset(self._queue_claim.size_bytes + len(self._replies[-1]))
+                if perf_counter() > deadline:
+                    await asyncio.sleep(0)
+                    deadline = perf_counter() + TURN_SECONDS
+
+    async def _run(self, call: _Call) -> None:
+        (command, item, count), session, started = call, self.session, perf_counter()
+        try:
+            if session.wants_other_database and command.name in DATA_COMMANDS:
+                raise CommandError(
+                    "ERR this connection asked for a database that does not exist, and there is "
+                    "only database 0: configure the client for that, or send SELECT 0"
+                )
+            if isinstance(item, Run):
+                batch = bloom.add if item.inserting else bloom.query
+                reply: bytes = await batch(
+                    session, decode_name(item.name), item.digests, item.shapes
+                )
+            else:
+                check_arity(command, item)
+                reply = encode(await command.run(session, item), session.resp3)
+            if command.inserts:
+                self._inserts.append((len(self._replies), count))
+        except Error as error:
+            reply = self._encode_error(error, count)
+        except Exception as error:
+            reply = self._encode_error(report_failure("a command", error), count)
+        finally:
+            session.claim.reset()
+        self._reply(reply)
+        latency = session.context.traffic.latency["resp", command.name]
+        latency.observe(perf_counter() - started, count)
+
+    def _reply(self, reply: bytes) -> None:
+        self._replies.append(reply)
+        self.reply_bytes += len(reply)
+
+    def _encode_error(self, error: Error, count: int) -> bytes:
+        self.session.context.traffic.errors["resp", error.code] += count
+        return encode_error(error) * count

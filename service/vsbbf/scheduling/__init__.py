@@ -1,0 +1,1 @@
+"""Sharing one event loop fairly: long work in steps, bounded waits and a steady clock."""

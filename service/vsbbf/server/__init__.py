@@ -1,0 +1,1 @@
+"""Putting a server together from its flags, and running it until it is stopped."""

@@ -1,0 +1,131 @@
+"""From flags to what the server runs with. A mistake in them is one clear line."""
+
+import math
+import resource
+import ssl
+from contextlib import suppress
+
+from vsbbf.disk.persistence import DiskKeeper
+from vsbbf.edge.tokens import Tokens
+from vsbbf.errors import Error
+from vsbbf.follow.follower import Follower
+from vsbbf.follow.source import parse_source
+from vsbbf.limits import Limits
+from vsbbf.memory.machine import memory_limit_bytes
+from vsbbf.secret_files import read_secret
+from vsbbf.server.settings import Settings
+from vsbbf.store.backend import Backend
+from vsbbf.store.persistence import Keeper
+from vsbbf.store.store import Store
+from vsbbf.units import format_size, parse_size
+
+_OWN_DESCRIPTORS = 48
+_OWN_MEMORY_BYTES = 150 << 20
+"""What the process needs beside its filters and the requests under way."""
+
+
+def backend(settings: Settings, budget: int, limits: Limits) -> Backend:
+    after_bytes = _size("--snapshot-after", settings.snapshot_after)
+    if settings.cluster is not None:
+        from vsbbf.server.cluster_setup import cluster_store
+
+        return cluster_store(settings, budget, after_bytes, limits.max_filters)
+    if settings.shards != "all":
+        raise Error("--shards needs --cluster")
+    keeper = Keeper()
+    if not settings.no_persist:
+        keeper = DiskKeeper(
+            settings.data_dir, settings.fsync.value, after_bytes, settings.skip_damaged
+        )
+    return Store(budget, keeper, limits.max_filters, _followers(settings))
+
+
+def budget_bytes(settings: Settings) -> int:
+    size_bytes, limit_bytes = _size("--memory", settings.memory), memory_limit_bytes()
+    if size_bytes > limit_bytes:
+        raise Error(
+            f"--memory {settings.memory} is more than the {format_size(limit_bytes)} that this "
+            "process may use: lower it, or give a share such as 50%"
+        )
+    return size_bytes
+
+
+def memory_warning(budget: int, limit_bytes: int) -> str | None:
+    """What to say if the filters could take the memory that the process itself needs."""
+    if budget + _OWN_MEMORY_BYTES <= limit_bytes:
+        return None
+    most_bytes = (limit_bytes - _OWN_MEMORY_BYTES) >> 20 << 20
+    lower = f"lower --memory to {format_size(most_bytes)} or less, or " if most_bytes > 0 else ""
+    return (
+        f"a budget of {format_size(budget)} leaves only {format_size(limit_bytes - budget)} of the "
+        f"{format_size(limit_bytes)} that this process may use. It needs "
+        f"{format_size(_OWN_MEMORY_BYTES)} itself, and more for requests under way, so it may be "
+        f"killed as the filters fill the budget: {lower}raise the limit"
+    )
+
+
+def _followers(settings: Settings) -> list[Follower]:
+    sources = list(map(parse_source, settings.follow or []))
+    if len({source.name for source in sources}) < len(sources):
+        raise Error("each --follow needs a name of its own")
+    return list(map(Follower, sources))
+
+
+def limits(settings: Settings) -> Limits:
+    if not math.isfinite(settings.idle_timeout + settings.slow_timeout):
+        raise Error("--idle-timeout and --slow-timeout must be finite numbers of seconds")
+    return Limits(
+        max_body_bytes=_size("--max-body", settings.max_body),
+        max_batch_keys=settings.max_batch_keys,
+        max_key_bytes=min(_size("--max-key-size", settings.max_key_size), 1 << 32),
+        max_json_depth=settings.max_json_depth,
+        max_filters=settings.max_filters,
+        max_in_flight_bytes=_size("--max-in-flight", settings.max_in_flight),
+        max_connections=_affordable_connections(settings.max_connections),
+        max_metric_filters=settings.max_metric_filters,
+        idle_timeout_seconds=settings.idle_timeout,
+        resp_idle_timeout_seconds=settings.resp_idle_timeout,
+        slow_timeout_seconds=settings.slow_timeout,
+    )
+
+
+def tokens(settings: Settings) -> Tokens:
+    return Tokens(
+        read_secret("--token", settings.token, settings.token_file),
+        read_secret("--read-token", settings.read_token, settings.read_token_file),
+    )
+
+
+def tls_context(settings: Settings) -> ssl.SSLContext | None:
+    if settings.tls_cert is None:
+        if settings.tls_key:
+            raise Error("--tls-key needs --tls-cert")
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+    except OSError as error:
+        files = " and ".join(str(path) for path in (settings.tls_cert, settings.tls_key) if path)
+        raise Error(
+            f"cannot use {files} for TLS ({error.strerror}): --tls-cert and --tls-key are a PEM "
+            "certificate and its key, without a passphrase"
+        ) from None
+    return context
+
+
+def _size(flag: str, text: str) -> int:
+    return parse_size(text, memory_limit_bytes(), flag)
+
+
+def _affordable_connections(wanted: int) -> int:
+    """Connections must never take the descriptors that the log needs."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = wanted + _OWN_DESCRIPTORS
+    if 0 <= soft < needed:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (needed if hard < 0 else min(needed, hard), hard)
+            )
+        soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        return max(soft - _OWN_DESCRIPTORS, 1)
+    return wanted

@@ -1,0 +1,128 @@
+"""Starting and stopping the server."""
+
+import asyncio
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import TypeAlias
+
+import uvloop
+
+from vsbbf import __version__, kernel
+from vsbbf.edge.context import Context
+from vsbbf.edge.load import Load
+from vsbbf.http.access import Access
+from vsbbf.http.listener import HttpListener
+from vsbbf.memory.machine import memory_limit_bytes
+from vsbbf.resp.listener import RespListener
+from vsbbf.server import configuration, sockets
+from vsbbf.server.settings import Settings
+from vsbbf.units import format_size
+
+DRAIN_SECONDS = 4
+"""For the requests that are under way at a stop."""
+STOP_SECONDS = 8.5
+"""After this a stop waits for nothing more. Docker would kill the process after ten."""
+_QUIET_START_SECONDS = 1
+"""A recovery that ends this soon is over before the first request is looked at."""
+
+_Listen: TypeAlias = Callable[[], HttpListener | RespListener]
+
+_log = logging.getLogger("vsbbf")
+
+
+def run(settings: Settings) -> None:
+    budget_bytes, limits = configuration.budget_bytes(settings), configuration.limits(settings)
+    tokens, tls = configuration.tokens(settings), configuration.tls_context(settings)
+    context = Context(configuration.backend(settings, budget_bytes, limits), Load(limits), tokens)
+    has_port = not settings.socket or settings.resp_port is not None
+    if has_port and not (tokens.required or settings.no_auth):
+        sockets.require_loopback(settings.host)
+    # No browser reaches a Unix socket, so there the host name means nothing.
+    hosts = ["*"] if settings.socket else [settings.host, *(settings.allow_host or [])]
+    access = Access(tokens, hosts, private_names=settings.no_auth)
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    if warning := configuration.memory_warning(budget_bytes, memory_limit_bytes()):
+        _log.warning("%s", warning)
+    # The log's thread needs the interpreter between system calls, and should not wait long for it.
+    sys.setswitchinterval(0.0005)
+
+    with ExitStack() as stack:
+        bound = stack.enter_context(
+            sockets.listen_on_path(settings.socket)
+            if settings.socket
+            else sockets.listen_on_port(settings.host, settings.port, "--port")
+        )
+        listens: list[_Listen] = [partial(HttpListener, context, bound, tls, access)]
+        banner = [
+            f"vsbbf {__version__} on {sockets.url_of(bound, 'https' if tls else 'http')}",
+            f"budget {format_size(budget_bytes)}",
+            f"{kernel.NAME} kernel",
+            _whereabouts(settings),
+        ]
+        if settings.resp_port is not None:
+            port = sockets.listen_on_port(settings.host, settings.resp_port, "--resp-port")
+            bound = stack.enter_context(port)
+            listens.append(partial(RespListener, context, bound, tls))
+            banner.append(
+                f"Redis protocol on {sockets.url_of(bound, 'rediss' if tls else 'redis')}"
+            )
+        uvloop.run(_serve(context, listens, ", ".join(banner)))
+    gc.freeze()  # or Python would take seconds to free 100,000 filters one by one as it exits
+
+
+def _whereabouts(settings: Settings) -> str:
+    if settings.cluster is not None:
+        return f"shards {settings.shards} of {settings.shard_count}"
+    return "no persistence" if settings.no_persist else f"data in {settings.data_dir.absolute()}"
+
+
+def _exit_at_the_latest(seconds: float) -> None:
+    """Whatever hangs, ending the process loses nothing: the log has all that was acknowledged."""
+
+    def end() -> None:
+        _log.warning("stopping has taken %g seconds, and is cut short", seconds)
+        os._exit(0)
+
+    timer = threading.Timer(seconds, end)
+    timer.daemon = True
+    with suppress(RuntimeError):  # no thread can be started, but each step has its own bound
+        timer.start()
+
+
+async def _serve(context: Context, listens: list[_Listen], banner: str) -> None:
+    stopping = asyncio.Event()
+
+    def stop() -> None:
+        if not stopping.is_set():
+            _exit_at_the_latest(STOP_SECONDS)
+        stopping.set()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop)
+
+    async def open_store() -> None:
+        try:
+            await context.store.open()
+        except Exception:
+            stopping.set()
+            raise
+
+    opening = asyncio.create_task(open_store())
+    await asyncio.wait([opening], timeout=_QUIET_START_SECONDS)
+    if not stopping.is_set():
+        listeners = [listen() for listen in listens]
+        watching = asyncio.create_task(context.load.watch())
+        print(banner, flush=True)
+        await stopping.wait()
+        await asyncio.gather(*(listener.drain(DRAIN_SECONDS) for listener in listeners))
+        watching.cancel()
+    if not opening.cancel():
+        await opening
+        await context.store.close()

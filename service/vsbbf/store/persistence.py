@@ -1,0 +1,118 @@
+"""What the store asks of whatever makes its filters last. This one keeps nothing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from vsbbf.filter.changes import Shrunk
+from vsbbf.filter.core import Core
+from vsbbf.filter.stats import new_epoch
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.clock import Clock
+from vsbbf.store.mirror import Mirror
+from vsbbf.store.names import NameLocks
+
+Fsync = Literal["always", "everysec"]
+
+
+class Traits(NamedTuple):
+    """What the store keeps about a filter beside its file."""
+
+    expires_at: float | None = None
+    complete: bool = False
+
+
+PLAIN = Traits()
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    """A filter in the store."""
+
+    name: str
+    core: Core | None
+    """None if it is damaged."""
+    damage: str | None = None
+    traits: Traits = PLAIN
+    id: int = 0
+    changed: int = 0
+    """The number of its last record in the log."""
+    epoch: str = field(default_factory=new_epoch)
+    mirror: Mirror | None = None
+    """If it is followed, and then instead of `core`."""
+    unsaved: bool = False
+    """It may have bits that are on disk in no form, which an insert must not rest on."""
+
+
+@dataclass(frozen=True, slots=True)
+class StorageStats:
+    """The state of the data directory. `error` says why writes are refused, if they are."""
+
+    fsync: Fsync
+    error: str | None
+    log_bytes: int
+    log_syncs: int
+    snapshots: int
+    snapshot_failures: int
+    snapshot_running: bool
+    last_snapshot_time: float | None
+    last_snapshot_seconds: float | None
+
+
+class Keeper:
+    """The methods that take entries or names need those names' locks held.
+
+    The `record_` methods return once their change is safe to make, and raise if it must not be
+    made. The caller then makes it in memory and calls `applied`.
+    """
+
+    async def open(self, budget: Budget, clock: Clock, locks: NameLocks) -> list[Entry]:
+        return []
+
+    async def close(self) -> None:
+        pass
+
+    def stats(self) -> StorageStats | None:
+        return None
+
+    async def wait_for_room(self) -> None:
+        """Before a create or an insert takes its lock, which making room may need."""
+
+    async def admit(self, entry: Entry) -> None:
+        """Before an insert or a merge changes the filter in memory."""
+
+    async def commit(self) -> None:
+        """Wait until the inserts made so far may be acknowledged."""
+
+    async def require_room_to_save(self, size_bytes: int) -> None:
+        """Before a merge, whose filter would take no more keys if it could not be saved."""
+
+    async def save(self, entry: Entry) -> None:
+        """Store the whole filter, which has bits that no logged insert set."""
+
+    async def save_shrunk(self, entry: Entry) -> None:
+        """Store the whole filter if possible, so that no restart needs its former size."""
+
+    async def record_created(self, entry: Entry) -> None:
+        pass
+
+    async def record_imported(self, entry: Entry) -> None:
+        """The filter takes over its name."""
+
+    async def record_names(self, entries: Mapping[str, Entry | None]) -> None:
+        pass
+
+    async def record_cleared(self, entry: Entry, present_number: int) -> None:
+        pass
+
+    async def record_shrunk(self, entry: Entry, change: Shrunk) -> None:
+        pass
+
+    async def record_traits(self, entry: Entry, traits: Traits) -> None:
+        pass
+
+    def applied(self, *names: str) -> None:
+        """The change that was recorded for these names has now been made in memory."""
+
+    def require_applied(self, name: str) -> None:
+        """Raise if an earlier holder of this name's lock recorded a change and never made it."""
