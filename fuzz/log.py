@@ -14,10 +14,10 @@ import orjson
 from vsbbf import Filter
 from vsbbf.disk.directory import Directory
 from vsbbf.disk.format.manifest import Manifest
-from vsbbf.disk.format.records import Kind, Record
+from vsbbf.disk.format.records import RecordKind, WalRecord
 from vsbbf.disk.recovery.replay import Recovery
 from vsbbf.disk.recovery.salvage import Salvage
-from vsbbf.disk.recovery.scan import Survey
+from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.errors import Error, OverBudgetError
 from vsbbf.filter.stats import describe
 from vsbbf.memory.budget import Budget
@@ -34,9 +34,9 @@ _SHORT_HEAD = struct.Struct("<BBH")
 
 def seeds() -> list[bytes]:
     with LOG.open("rb") as file:
-        records = [each for _, each in SEGMENT.scan(file) if isinstance(each, Record)]
+        records = [each for _, each in SEGMENT.scan(file) if isinstance(each, WalRecord)]
     short = [
-        (kind, owner, data[:18] if kind == Kind.INSERTED else data)
+        (kind, owner, data[:18] if kind == RecordKind.INSERTED else data)
         for kind, _, owner, data in records
     ]
     return [b"\0\0" + b"".join(_SHORT_HEAD.pack(k, o, len(data)) + data for k, o, data in short)]
@@ -47,24 +47,24 @@ def check(data: bytes) -> None:
     while at + _SHORT_HEAD.size <= len(data):
         kind, owner, size = _SHORT_HEAD.unpack_from(data, at)
         at += _SHORT_HEAD.size + size
-        record = Record(kind, 1000 + at, owner, data[at - size : at])
+        record = WalRecord(kind, 1000 + at, owner, data[at - size : at])
         log += SEGMENT.encode(record, len(log)) + record.payload
     if 0 < (corrupt := int.from_bytes(data[:2])) < len(log):
         log[corrupt] ^= 1
     LOG.write_bytes(log)
 
-    survey = Survey(DIRECTORY)
-    recovery = Recovery(survey, Budget(1 << 20), lambda: 1.8e9, skip_damaged=True)
+    scan = DirectoryScan(DIRECTORY)
+    recovery = Recovery(scan, Budget(1 << 20), lambda: 1.8e9, skip_damaged=True)
     try:
         finish(recovery.run())
     except Error:
-        assert survey.needed_bytes > 1 << 20
+        assert scan.needed_bytes > 1 << 20
         return
-    for filter_id in survey.catalogue.ids.values():
+    for filter_id in scan.catalogue.ids.values():
         if core := recovery.cores.get(filter_id):
             orjson.dumps(describe(core, None))
         else:
-            assert survey.catalogue.bases[filter_id].damage
+            assert scan.catalogue.bases[filter_id].damage
     with tempfile.TemporaryDirectory() as folder, suppress(OverBudgetError):
-        for salvaged in Salvage(survey, Budget(1 << 24)).write_all(Path(folder)):
+        for salvaged in Salvage(scan, Budget(1 << 24)).write_all(Path(folder)):
             assert Filter.load(salvaged.path).stats() if salvaged.path else salvaged.losses

@@ -10,9 +10,9 @@ from vsbbf.edge.load import Load
 from vsbbf.edge.tokens import Tokens
 from vsbbf.kernel import fallback
 from vsbbf.limits import Limits
-from vsbbf.resp.dispatcher import Dialogue
-from vsbbf.resp.reader import ProtocolError, Reader
-from vsbbf.resp.session import Session, Shared
+from vsbbf.resp.dispatcher import Dispatcher
+from vsbbf.resp.reader import CommandReader, ProtocolError
+from vsbbf.resp.session import Session, SharedState
 from vsbbf.resp.transfers import Transfers
 from vsbbf.store.store import Store
 
@@ -35,32 +35,34 @@ def seeds() -> list[bytes]:
 
 def _as_arrays(inline: bytes) -> bytes:
     return b"".join(
-        b"*%d\r\n" % len(words) + b"".join(b"$%d\r\n%s\r\n" % (len(w), w) for w in words)
-        for words in map(bytes.split, inline.splitlines())
+        b"*%d\r\n" % len(arguments) + b"".join(b"$%d\r\n%s\r\n" % (len(w), w) for w in arguments)
+        for arguments in map(bytes.split, inline.splitlines())
     )
 
 
 def check(data: bytes) -> None:
     size, stream = int.from_bytes(data[:1]) + 1, data[1:]
     for start in (0, min(4, len(stream))):
-        for function in ("hash_run", "hash_words"):
+        for function in ("hash_commands", "hash_arguments"):
             arguments = (stream, start, size, 30)
             assert getattr(kernel, function)(*arguments) == getattr(fallback, function)(*arguments)
-        assert kernel.skip_words(stream, start, size) == fallback.skip_words(stream, start, size)
+        assert kernel.skip_arguments(stream, start, size) == fallback.skip_arguments(
+            stream, start, size
+        )
     _runner.get_loop().run_until_complete(_converse(stream, size))
 
 
 async def _converse(stream: bytes, piece_bytes: int) -> None:
     store = Store(1 << 18)
     await store.open()
-    context, reader = Context(store, Load(LIMITS), Tokens()), Reader(LIMITS)
-    dialogue = Dialogue(Session(shared := Shared(context, Transfers(store), port=0)))
+    context, reader = Context(store, Load(LIMITS), Tokens()), CommandReader(LIMITS)
+    dispatcher = Dispatcher(Session(shared := SharedState(context, Transfers(store), port=0)))
     with suppress(ProtocolError):
         for at in range(0, len(stream), piece_bytes):
             reader.buffer += stream[at : at + piece_bytes]
             while item := reader.next():
-                await dialogue.hear(item)
-                assert (await dialogue.take_replies()).endswith(b"\r\n")
+                await dispatcher.dispatch(item)
+                assert (await dispatcher.take_replies()).endswith(b"\r\n")
     await shared.transfers.close()
     await store.close()
-    assert not context.traffic.errors["resp", "internal_error"]
+    assert not context.metrics.errors["resp", "internal_error"]

@@ -1,4 +1,4 @@
-"""The picture of the blocks, and of one key's marks."""
+"""The picture of the blocks, and of one key's points."""
 
 from itertools import accumulate
 
@@ -22,13 +22,13 @@ def run() -> None:
                 size=9,
             )
         axes.text(-15, 0, "bits\nmean probes", ha="right", va="center", size=9)
-        marks = [(mark + FRACTION) * stride for mark in range(HASHES)]
-        axes.plot(marks, [0.65] * HASHES, "kv")
-        for start, end, label in ((0, marks[0], "u m/k"), (marks[0], marks[1], "m/k")):
+        points = [(point + FRACTION) * stride for point in range(HASHES)]
+        axes.plot(points, [0.65] * HASHES, "kv")
+        for start, end, label in ((0, points[0], "u m/k"), (points[0], points[1], "m/k")):
             axes.annotate("", (start, 0.95), (end, 0.95), arrowprops={"arrowstyle": "<->"})
             axes.text((start + end) / 2, 1.05, label, ha="center")
         axes.text(
-            marks[3], 1.05, f"one key's marks, for m = {BITS:,} and k = {HASHES}", ha="center"
+            points[3], 1.05, f"one key's points, for m = {BITS:,} and k = {HASHES}", ha="center"
         )
         axes.set(xlim=(-220, BITS + 10), ylim=(-0.6, 1.4))
         axes.axis("off")

@@ -33,7 +33,7 @@ _FILE_TYPE = "application/vnd.vsbbf.filter"
 _PAGE_FILTERS = 500
 FILE_CHUNK_BYTES = 1 << 20
 
-_log = logging.getLogger("vsbbf_client")
+_logger = logging.getLogger("vsbbf_client")
 
 
 class Spec(TypedDict, total=False):
@@ -49,9 +49,9 @@ class Spec(TypedDict, total=False):
 
 
 def query_operation(fresh: bool | None, if_complete: bool) -> Operation:
-    wishes = [] if fresh is None else ["fresh=true" if fresh else "fresh=false"]
-    wishes += ["if_complete=true"] * bool(if_complete)
-    return "query" + "?" * bool(wishes) + "&".join(wishes)
+    options = [] if fresh is None else ["fresh=true" if fresh else "fresh=false"]
+    options += ["if_complete=true"] * bool(if_complete)
+    return "query" + "?" * bool(options) + "&".join(options)
 
 
 def plan(endpoint: Endpoint, spec: Spec) -> Flow[Plan]:
@@ -215,7 +215,7 @@ class FilterFlows:
                 self._endpoint.over_capacity.discard(self.name)
             elif not self.over_capacity:
                 self._endpoint.over_capacity.add(self.name)
-                _log.warning("filter %r is over capacity: its error rate is rising", self.name)
+                _logger.warning("filter %r is over capacity: its error rate is rising", self.name)
         elif doubt := response.headers.get("vsbbf-doubt"):
             self._endpoint.doubts[self.name] = doubt
         elif first:

@@ -31,7 +31,7 @@ REST_SECONDS = 2.0
 
 _BACKFILL_KEYS = 50_000
 
-_log = logging.getLogger("vsbbf_client")
+_logger = logging.getLogger("vsbbf_client")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -129,7 +129,9 @@ class GuardFlows:
         except Exception as error:
             if getattr(error, "code", None) not in ("invalid_key", "too_large"):
                 self._resting_until = time.monotonic() + REST_SECONDS
-                _log.warning("reads go straight to the store, since the filter failed: %s", error)
+                _logger.warning(
+                    "reads go straight to the store, since the filter failed: %s", error
+                )
         with self._counting:
             self.stats = GuardStats(
                 lookups=self.stats.lookups + len(keys),

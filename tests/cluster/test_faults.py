@@ -72,7 +72,7 @@ async def test_an_unexpected_exception_loses_no_key(fault, monkeypatch):
 async def test_a_connection_that_is_being_made_anew_is_unavailable():
     async with node_with_keys() as node:
         connected, node._bus._client = node._bus._client, Client()
-        await node._nodes.announce()
+        await node._peers.announce()
         with pytest.raises(ClusterUnavailableError, match="unreachable"):
             await node._catalogue.catch_up()
         node._bus._client = connected

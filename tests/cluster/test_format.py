@@ -4,8 +4,8 @@ import json
 from types import SimpleNamespace
 
 from vsbbf.cluster import sharding
-from vsbbf.cluster.catalogue import Catalogue
-from vsbbf.cluster.catalogue_entry import Record
+from vsbbf.cluster.catalogue import CatalogueReplica
+from vsbbf.cluster.catalogue_entry import CatalogueEntry
 from vsbbf.cluster.shard import TARGET
 from vsbbf.filter.sizing.plan import Plan
 from vsbbf.filter.spec import Window
@@ -34,19 +34,19 @@ PLANS = (
     Plan(9, 0.01, 512, 7.0, "grow", None, 2),
     Plan(5, 0.5, 576, 1.5, "degrade", Window(60, 4), None),
 )
-STATE = (14, {1: Record(1, *PLANS, "c", 1, 10, 30.0, True)})
+STATE = (14, {1: CatalogueEntry(1, *PLANS, "c", 1, 10, 30.0, True)})
 
 
 def empty_catalogue():
     stream = SimpleNamespace(part="catalogue")
-    return Catalogue(None, stream, stream, 1)
+    return CatalogueReplica(None, stream, stream, 1)
 
 
 async def test_the_catalogues_log_gives_this_snapshot():
     catalogue, written = empty_catalogue(), {}
     for sequence, change in enumerate(LOG, 1):
         await catalogue.apply(change.encode(), sequence)
-    assert (catalogue.revision, catalogue.records) == STATE
+    assert (catalogue.revision, catalogue.entries) == STATE
 
     async def write(name, pieces):
         written[name] = json.loads(b"".join(pieces))
@@ -60,7 +60,7 @@ async def test_a_rename_that_replaces_nothing_is_logged_by_this_name():
     renames = ['[9, "rename_if_free", "a", "b"]', '[9, "rename_if_free", "a", "d"]']
     for sequence, change in enumerate([*LOG[:7], *renames], 1):
         await catalogue.apply(change.encode(), sequence)
-    assert [catalogue.record(name).id for name in catalogue.sorted_names] == [2, 3, 1]
+    assert [catalogue.entry(name).id for name in catalogue.sorted_names] == [2, 3, 1]
 
 
 async def test_the_catalogues_snapshot_loads():
@@ -69,7 +69,7 @@ async def test_the_catalogues_snapshot_loads():
 
     catalogue = empty_catalogue()
     await catalogue.load({"catalogue": SimpleNamespace(read=read)}.get)
-    assert (catalogue.revision, catalogue.records) == STATE
+    assert (catalogue.revision, catalogue.entries) == STATE
 
 
 def test_keys_keep_their_shards():

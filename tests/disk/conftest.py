@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.server import COMMAND, Server, vsbbf
 from vsbbf.disk.format.manifest import Manifest
-from vsbbf.disk.format.records import Kind
+from vsbbf.disk.format.records import RecordKind
 from vsbbf_client import Client
 
 KEYS = range(2000)
@@ -49,7 +49,7 @@ class Files:
         self.a, self.b = (next(data.glob(f"filters/{catalogue.ids[n]}-*")) for n in "ab")
         (self.log,) = data.glob("log/*")
         with self.log.open("rb") as file:
-            inserts = [at for at, found in segment.scan(file) if found.kind == Kind.INSERTED]
+            inserts = [at for at, found in segment.scan(file) if found.kind == RecordKind.INSERTED]
         self.insert_a, self.insert_b = inserts
 
 

@@ -22,7 +22,7 @@ from tests.support.redis_server import command_bytes
 from tests.support.stores import copy_as_after_a_kill
 from tests.support.wire import request_bytes
 from vsbbf.disk import persistence, reserve, threads
-from vsbbf.disk.persistence import DiskKeeper
+from vsbbf.disk.persistence import DiskPersistence
 from vsbbf.edge.context import Context
 from vsbbf.edge.load import Load
 from vsbbf.edge.tokens import Tokens
@@ -56,8 +56,8 @@ class Trial:
         self.permanent = set()
 
     async def open(self, path=None):
-        keeper = DiskKeeper(path or self.path, "always", 1 << 30) if self.persist else None
-        self.store, self.keeper = Store(1 << 20, keeper, clock=self.clock), keeper
+        storage = DiskPersistence(path or self.path, "always", 1 << 30) if self.persist else None
+        self.store, self.storage = Store(1 << 20, storage, clock=self.clock), storage
         await self.store.open()
 
     async def attempt(self, work, effect):
@@ -113,7 +113,7 @@ class Trial:
         restarted = copy.copy(self)
         await restarted.open(path)
         assert await restarted.holds_what_it_should(), f"restarted on {path.name}, {fault}"
-        restarted.keeper._log.halt("the test is done with it")  # which saves a checkpoint
+        restarted.storage._wal.halt("the test is done with it")  # which saves a checkpoint
         await restarted.store.close()
 
 
@@ -147,12 +147,12 @@ async def expire(trial):
 
 
 async def checkpoint(trial):
-    await trial.keeper._checkpoints.take()
+    await trial.storage._checkpoints.take()
 
 
 async def reclaim(trial):
     await trial.store.clear("a")
-    await trial.keeper._maintenance._reclaim()
+    await trial.storage._maintenance._reclaim()
 
 
 CHANGES = {

@@ -14,9 +14,9 @@ from tests.support.measures import Clock
 from tests.support.stores import copy_as_after_a_kill, opened
 from vsbbf.disk.directory import Directory
 from vsbbf.disk.format.bit_flips import flip
-from vsbbf.disk.format.records import Kind
+from vsbbf.disk.format.records import RecordKind
 from vsbbf.disk.recovery.replay import Recovery
-from vsbbf.disk.recovery.scan import Survey
+from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.filter.format.stream import Export
 from vsbbf.kernel.keys import digest_all
 from vsbbf.memory.budget import Budget
@@ -40,7 +40,7 @@ def varied(tmp_path_factory):
             await store.insert("window", digest_all([1]))
             await store.merge("a", ["b"])
             await store.swap("a", "b")
-            await store._keeper._log.propose(Kind.NEXT_SEGMENT)
+            await store._persistence._wal.propose(RecordKind.NEXT_SEGMENT)
             await store.set_ttl("a", 1000)
             await store.insert("b", digest_all(range(6)))
             shutil.copy(folder / "data/synced", folder)
@@ -52,12 +52,14 @@ def varied(tmp_path_factory):
 
 def recover(path):
     """Each filter's file, or None where it is set aside."""
-    survey = Survey(Directory(path))
-    recovery = Recovery(survey, Budget(1 << 30), Clock(), skip_damaged=True)
+    scan = DirectoryScan(Directory(path))
+    recovery = Recovery(scan, Budget(1 << 30), Clock(), skip_damaged=True)
     finish(recovery.run())
-    cores, catalogue = recovery.cores, survey.catalogue
+    cores, catalogue = recovery.cores, scan.catalogue
     return {
-        name: (b"".join(Export(cores[each])), catalogue.traits.get(each)) if each in cores else None
+        name: (b"".join(Export(cores[each])), catalogue.metadata.get(each))
+        if each in cores
+        else None
         for name, each in catalogue.ids.items()
     }
 
@@ -90,4 +92,4 @@ def test_the_first_releases_only_manifest_is_repaired(data, soak):
     intact = (data / "manifest").read_bytes()
     for bit in flipping(data / "manifest", soak):
         if (data / "manifest").read_bytes()[11:12] not in b"359":  # which name a newer version
-            assert Survey(Directory(data)).found_manifest.data == intact, bit
+            assert DirectoryScan(Directory(data)).found_manifest.data == intact, bit

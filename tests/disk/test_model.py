@@ -10,7 +10,7 @@ from hypothesis.stateful import rule
 
 from tests.store import test_model
 from tests.support.stores import copy_as_after_a_kill
-from vsbbf.disk.persistence import DiskKeeper
+from vsbbf.disk.persistence import DiskPersistence
 from vsbbf.store import listing
 from vsbbf.store.store import Store
 
@@ -23,8 +23,8 @@ class DurableModel(test_model.StoreModel):
         super().__init__()
 
     def open_store(self):
-        keeper = DiskKeeper(self.path, "everysec", self.snapshot_after)
-        store = Store(test_model.BUDGET, keeper, clock=self.clock)
+        storage = DiskPersistence(self.path, "everysec", self.snapshot_after)
+        store = Store(test_model.BUDGET, storage, clock=self.clock)
         self.run(store.open())
         return store
 

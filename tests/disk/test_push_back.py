@@ -1,14 +1,14 @@
 import asyncio
 
 from vsbbf.disk.maintenance import scheduler
-from vsbbf.disk.persistence import DiskKeeper
+from vsbbf.disk.persistence import DiskPersistence
 from vsbbf.kernel.keys import digest_all
 from vsbbf.store.store import Store
 
 
 async def test_inserts_that_outrun_snapshots_wait_for_them(data, monkeypatch):
     monkeypatch.setattr(scheduler, "OVERRUN_BYTES", 0)
-    store = Store(1 << 20, DiskKeeper(data, "always", 1000))
+    store = Store(1 << 20, DiskPersistence(data, "always", 1000))
     await store.open()
     await store.create("a", {"capacity": 10_000})
     longest = 0

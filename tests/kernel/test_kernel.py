@@ -56,12 +56,12 @@ def positions_by_definition(bits, hashes, digest):
     h1, h2 = int.from_bytes(digest[:8], "little"), int.from_bytes(digest[8:], "little")
     u, positions = Fraction(h2 >> 32, 2**32), set()
     for i in range(math.ceil(hashes)):
-        mark = (i + u) * bits / Fraction(hashes)
+        point = (i + u) * bits / Fraction(hashes)
         x = (h1 + i * (h2 | 1)) % 2**64
         x = (x ^ x >> 32) * 0xD6E8FEB86659FD93 % 2**64
         start = 0
         for span in block_spans(bits):
-            if start <= mark < start + span:
+            if start <= point < start + span:
                 positions.add(start + (x ^ x >> 32) % span)
             start += span
     return sorted(positions)
@@ -135,7 +135,7 @@ def test_every_key_length_hashes_as_mmh3_does(kernels, longest):
         assert kernel.hash_lines(b"\r\n".join(keys), 0, 999, 999)[0] == expected
         assert kernel.hash_prefixed(prefixed(keys), 0, 999, 999)[0] == expected
         words = b"".join(b"$%d\r\n%s\r\n" % (len(key), key) for key in keys)
-        assert kernel.hash_words(words, 0, 999, 999)[0] == expected
+        assert kernel.hash_arguments(words, 0, 999, 999)[0] == expected
 
 
 @given(
@@ -191,10 +191,10 @@ def test_only_plain_keys_are_hashed_directly(kernels):
             assert kernel.hash_keys(["a", other]) is None
 
 
-def test_flags_are_spelt_as_json(kernels):
+def test_flags_are_encoded_as_json(kernels):
     for kernel in kernels:
-        assert kernel.spell_flags(b"") == b""
-        assert kernel.spell_flags(b"\1\0\0\1") == b"true,false,false,true"
+        assert kernel.encode_flags(b"") == b""
+        assert kernel.encode_flags(b"\1\0\0\1") == b"true,false,false,true"
 
 
 @pytest.mark.parametrize(

@@ -19,12 +19,12 @@ from tests.support.stores import copy_as_after_a_kill
 from tests.support.wire import request_bytes
 from vsbbf.disk.directory import Directory
 from vsbbf.disk.recovery.replay import Recovery
-from vsbbf.disk.recovery.scan import Survey
+from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.filter.format.stream import Export
 from vsbbf.memory.budget import Budget
 from vsbbf.resp.commands import table
 from vsbbf.scheduling.steps import finish
-from vsbbf.store.persistence import PLAIN
+from vsbbf.store.persistence import NO_METADATA
 from vsbbf_client import Client
 
 # The filters `a` and `b` exist, `b` has a lifetime, and `c` is free.
@@ -121,17 +121,17 @@ def served_state(setup):
 
 
 def stored_state(path):
-    survey = Survey(Directory(path))
-    recovery = Recovery(survey, Budget(1 << 30), time.time, skip_damaged=False)
+    scan = DirectoryScan(Directory(path))
+    recovery = Recovery(scan, Budget(1 << 30), time.time, skip_damaged=False)
     finish(recovery.run())
-    traits = {each: survey.catalogue.traits.get(each, PLAIN) for each in recovery.cores}
+    metadata = {each: scan.catalogue.metadata.get(each, NO_METADATA) for each in recovery.cores}
     return {
         name: (
             b"".join(Export(recovery.cores[each])),
-            traits[each].expires_at is not None,
-            traits[each].complete,
+            metadata[each].expires_at is not None,
+            metadata[each].complete,
         )
-        for name, each in survey.catalogue.ids.items()
+        for name, each in scan.catalogue.ids.items()
     }
 
 

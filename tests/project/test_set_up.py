@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.parametrize(("ci", "code", "outcome"), [("", 0, "2 skipped"), ("true", 1, "2 failed")])
 def test_a_missing_program_is_a_skip_with_advice_and_in_ci_a_failure(tmp_path, ci, code, outcome):
-    tests = ["tests/http/test_serve.py::test_curl_needs_no_content_type"]
+    tests = ["tests/server/test_serve.py::test_curl_needs_no_content_type"]
     tests += ["tests/resp/test_clients.py::test_redis_cli"]
     env = os.environ | {"PATH": str(tmp_path), "CI": ci}
     command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", *tests]

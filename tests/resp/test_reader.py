@@ -10,7 +10,7 @@ from tests.support.redis_server import command_bytes
 from vsbbf.kernel.keys import digest_all
 from vsbbf.limits import Limits
 from vsbbf.resp.commands.glob import compile_glob
-from vsbbf.resp.reader import ForeignProtocolError, ProtocolError, Reader, Run
+from vsbbf.resp.reader import CommandBatch, CommandReader, ForeignProtocolError, ProtocolError
 
 BATCHES = {b"BF.ADD": True, b"BF.MADD": True, b"BF.EXISTS": False, b"BF.MEXISTS": False}
 
@@ -27,17 +27,17 @@ def meaning(command):
 
 
 def parse(data, piece_bytes):
-    reader, found = Reader(Limits(max_body_bytes=100_000, max_batch_keys=100)), []
+    reader, found = CommandReader(Limits(max_body_bytes=100_000, max_batch_keys=100)), []
     for at in range(0, len(data), piece_bytes):
         reader.buffer += data[at : at + piece_bytes]
         while item := reader.next():
-            if not isinstance(item, Run):
+            if not isinstance(item, CommandBatch):
                 found.append(meaning(list(item)))
                 continue
             digests = item.digests
-            for shape in array("I", item.shapes):
-                size = 16 * (shape or 1)
-                found.append((item.inserting, item.name, digests[:size], shape > 0))
+            for length in array("I", item.reply_lengths):
+                size = 16 * (length or 1)
+                found.append((item.inserting, item.name, digests[:size], length > 0))
                 digests = digests[size:]
     return found
 

@@ -3,14 +3,14 @@
 import shutil
 from contextlib import asynccontextmanager, suppress
 
-from vsbbf.disk.persistence import DiskKeeper
+from vsbbf.disk.persistence import DiskPersistence
 from vsbbf.kernel.keys import digest_all
 from vsbbf.store.store import Store
 
 
 @asynccontextmanager
 async def opened(path, fsync="always", snapshot_after=1 << 30, skip_damaged=False, **options):
-    store = Store(1 << 30, DiskKeeper(path, fsync, snapshot_after, skip_damaged), **options)
+    store = Store(1 << 30, DiskPersistence(path, fsync, snapshot_after, skip_damaged), **options)
     await store.open()
     try:
         yield store

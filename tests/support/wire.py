@@ -3,8 +3,8 @@
 import http.client
 import json
 
-from vsbbf.edge.digests import gather
-from vsbbf.edge.load import Claim, Load
+from vsbbf.edge.digests import collect_digests
+from vsbbf.edge.load import Load, Reservation
 from vsbbf.limits import Limits
 from vsbbf.scheduling.steps import finish
 
@@ -28,7 +28,9 @@ def prefixed(keys):
 
 def decode(decoder, body, max_keys=10**6, max_key_bytes=1 << 16):
     """The digests that the server makes of a body."""
-    return bytes(finish(gather(decoder(body, max_key_bytes), max_keys, Claim(Load(Limits())))))
+    return bytes(
+        finish(collect_digests(decoder(body, max_key_bytes), max_keys, Reservation(Load(Limits()))))
+    )
 
 
 def problem(response, status, code):

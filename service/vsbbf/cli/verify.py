@@ -7,7 +7,7 @@ from vsbbf.disk.directory import Directory
 from vsbbf.disk.format.manifest import NoManifestError
 from vsbbf.disk.recovery.replay import verify
 from vsbbf.disk.recovery.salvage import Salvage, Salvaged, manifest_from_nothing
-from vsbbf.disk.recovery.scan import Survey
+from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.errors import Error
 from vsbbf.memory.budget import Budget
 from vsbbf.memory.machine import memory_limit_bytes
@@ -20,12 +20,12 @@ def run(path: Path, salvage_folder: Path | None) -> None:
     with closing(Directory(path)) as directory:
         try:
             directory.open_for_reading()
-            verify(survey := _survey(directory, salvaging=salvage_folder is not None))
+            verify(scan := _open_scan(directory, salvaging=salvage_folder is not None))
         except OSError as error:
             raise Error(f"cannot read {error.filename or path}: {error.strerror}") from None
-        is_damaged = _report(survey)
+        is_damaged = _report(scan)
         if salvage_folder:
-            _salvage(survey, salvage_folder)
+            _salvage(scan, salvage_folder)
     if is_damaged and salvage_folder:
         raise Error(f"{path} is damaged. What could be salvaged is in {salvage_folder}")
     if is_damaged:
@@ -35,44 +35,44 @@ def run(path: Path, salvage_folder: Path | None) -> None:
         )
 
 
-def _survey(directory: Directory, salvaging: bool) -> Survey:
+def _open_scan(directory: Directory, salvaging: bool) -> DirectoryScan:
     try:
-        return Survey(directory)
+        return DirectoryScan(directory)
     except NoManifestError:
         if not (salvaging and (directory.segments() or directory.snapshots())):
             raise
-    survey = Survey(directory, manifest_from_nothing(directory))
-    survey.damage.append(f"{directory.manifest_path} and its copy cannot be read")
-    return survey
+    scan = DirectoryScan(directory, manifest_from_nothing(directory))
+    scan.damage.append(f"{directory.manifest_path} and its copy cannot be read")
+    return scan
 
 
-def _report(survey: Survey) -> bool:
+def _report(scan: DirectoryScan) -> bool:
     """Print what was found, and return whether any of it costs a filter."""
-    ids, bases = survey.catalogue.ids, survey.catalogue.bases
+    ids, bases = scan.catalogue.ids, scan.catalogue.bases
     damaged = {name: bases[each].damage for name, each in ids.items() if bases[each].damage}
     for name, cause in sorted(damaged.items()):
         print(f"damaged filter {name!r}: {cause}")
-    for cause in sorted({*survey.damage} - {*damaged.values()}):
+    for cause in sorted({*scan.damage} - {*damaged.values()}):
         print(f"damage: {cause}")
-    for cause in survey.repairs:
+    for cause in scan.repairs:
         print(f"{cause}. A start repairs this, and nothing is lost")
-    if survey.torn and not survey.damage:
-        print(f"{survey.torn}, which a start cuts off")
+    if scan.torn and not scan.damage:
+        print(f"{scan.torn}, which a start cuts off")
     if damaged:
-        for kept in sorted(survey.directory.damaged_path.glob("*")):
+        for kept in sorted(scan.directory.damaged_path.glob("*")):
             print(f"a start set damaged files aside: salvage those with --data-dir {kept}")
     print(
         f"{len(ids) - len(damaged):,} of {len(ids):,} filters are intact. They need "
-        f"--memory {survey.needed_bytes} ({format_size(survey.needed_bytes)})"
+        f"--memory {scan.needed_bytes} ({format_size(scan.needed_bytes)})"
     )
-    return bool(damaged or survey.damage)
+    return bool(damaged or scan.damage)
 
 
-def _salvage(survey: Survey, folder: Path) -> None:
+def _salvage(scan: DirectoryScan, folder: Path) -> None:
     folder.mkdir(0o700, parents=True, exist_ok=True)
-    for result in Salvage(survey, Budget(memory_limit_bytes())).write_all(folder):
+    for result in Salvage(scan, Budget(memory_limit_bytes())).write_all(folder):
         print(_describe(result), flush=True)
-    if survey.may_affect_any_filter:
+    if scan.may_affect_any_filter:
         print("a create, drop, rename or swap may be lost too, so check the filters' names")
 
 

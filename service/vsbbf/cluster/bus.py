@@ -24,7 +24,7 @@ MESSAGE_BYTES = 512 << 10
 _PENDING_BYTES = 16 << 20
 _TLS_FAULTS = (ssl.SSLError, nats.errors.SecureConnWantedError)
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
 @dataclass(frozen=True, repr=False)  # the URLs may hold secrets
@@ -49,32 +49,32 @@ class Bus:
         self._client = Client()
         self.connections = 0
         """Rises whenever messages may have been missed."""
-        self._complaint = ""
+        self._last_error_type = ""
         self._subscriptions: dict[str, Callable[[Msg], Awaitable[None]]] = {}
-        self._reviving: asyncio.Task[None] | None = None
+        self._reconnecting: asyncio.Task[None] | None = None
         self._is_closing = False
 
     async def connect(self) -> None:
         """Servers that are down may come up later. A refusal is a mistake in the settings."""
         refused: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-        async def complain(error: Exception) -> None:
+        async def on_error(error: Exception) -> None:
             text = str(error) or type(error).__name__
             if isinstance(error, nats.errors.SecureConnWantedError):
                 text = "it does not offer TLS"
             is_refusal = isinstance(error, _TLS_FAULTS) or "authoriz" in text.lower()
             if is_refusal and not connecting.done() and not refused.done():
                 refused.set_exception(Error(f"NATS refused the connection: {text}"))
-            elif type(error).__name__ != self._complaint and not refused.done():
-                _log.warning("NATS: %s", text)
-            self._complaint = type(error).__name__
+            elif type(error).__name__ != self._last_error_type and not refused.done():
+                _logger.warning("NATS: %s", text)
+            self._last_error_type = type(error).__name__
 
         credentials = self._address.credentials
         connecting = asyncio.ensure_future(
             self._client.connect(
                 self._address.urls,
                 name=f"vsbbf {self.name}",
-                error_cb=complain,
+                error_cb=on_error,
                 reconnected_cb=self._note_reconnected,
                 closed_cb=self._note_closed,
                 signature_cb=credentials.sign if credentials else None,
@@ -101,23 +101,23 @@ class Bus:
 
     async def close(self) -> None:
         self._is_closing = True
-        if self._reviving:
-            self._reviving.cancel()
+        if self._reconnecting:
+            self._reconnecting.cancel()
         with suppress(nats.errors.Error, OSError):
             await asyncio.wait_for(self._client.close(), REQUEST_SECONDS)
 
-    async def subscribe(self, subject: str, hear: Callable[[Msg], Awaitable[None]]) -> None:
+    async def subscribe(self, subject: str, on_message: Callable[[Msg], Awaitable[None]]) -> None:
         """Messages may be lost, as when we fall behind."""
-        self._subscriptions[subject] = hear
-        await self._client.subscribe(subject, cb=hear, pending_bytes_limit=_PENDING_BYTES)
+        self._subscriptions[subject] = on_message
+        await self._client.subscribe(subject, cb=on_message, pending_bytes_limit=_PENDING_BYTES)
 
-    async def tell(self, subject: str, data: bytes) -> None:
+    async def publish(self, subject: str, data: bytes) -> None:
         """At best."""
         if self._client.is_connected:
             with suppress(nats.errors.Error, OSError):
                 await self._client.publish(subject, data)
 
-    async def ask(
+    async def request(
         self,
         subject: str,
         data: bytes,
@@ -141,14 +141,14 @@ class Bus:
             )
         raise ClusterUnavailableError(f"{cause} for {subject}")
 
-    async def ask_jetstream(
+    async def request_jetstream(
         self,
         subject: str,
         data: bytes,
         seconds: float = REQUEST_SECONDS,
         headers: dict[str, str] | None = None,
     ) -> Any:
-        answer = orjson.loads(await self.ask(subject, data, seconds, headers))
+        answer = orjson.loads(await self.request(subject, data, seconds, headers))
         if "error" in answer:
             raise JetStreamError(answer["error"])
         return answer
@@ -158,11 +158,13 @@ class Bus:
 
     async def _note_closed(self) -> None:
         """nats-py gives up for good when a server reports an error, such as expired credentials."""
-        if self.connections and not (self._is_closing or self._reviving):
-            _log.error("NATS closed the connection (%s): connecting anew", self._client.last_error)
-            self._reviving = asyncio.create_task(self._revive())
+        if self.connections and not (self._is_closing or self._reconnecting):
+            _logger.error(
+                "NATS closed the connection (%s): connecting anew", self._client.last_error
+            )
+            self._reconnecting = asyncio.create_task(self._reconnect())
 
-    async def _revive(self) -> None:
+    async def _reconnect(self) -> None:
         while not self._client.is_connected:
             await asyncio.sleep(REQUEST_SECONDS)
             with suppress(nats.errors.Error, OSError):
@@ -170,6 +172,6 @@ class Bus:
             self._client = Client()
             with suppress(Error, nats.errors.Error, OSError):
                 await self.connect()
-                for subject, hear in list(self._subscriptions.items()):
-                    await self.subscribe(subject, hear)
-        self._reviving = None
+                for subject, on_message in list(self._subscriptions.items()):
+                    await self.subscribe(subject, on_message)
+        self._reconnecting = None

@@ -9,12 +9,18 @@ from typing import Any
 import orjson
 
 from vsbbf.cluster.bus import Bus
-from vsbbf.cluster.catalogue_entry import Json, Record, decode_plan, decode_record, encode_record
+from vsbbf.cluster.catalogue_entry import (
+    CatalogueEntry,
+    Json,
+    decode_entry,
+    decode_plan,
+    encode_entry,
+)
 from vsbbf.cluster.replica import Replica, Saver
 from vsbbf.cluster.snapshots import BlobReader, BlobWriter
 from vsbbf.cluster.streams import Stream
 from vsbbf.errors import ClusterUnavailableError, Error, FilterChangedError, FilterExistsError
-from vsbbf.filter.stats import check_markable
+from vsbbf.filter.stats import check_can_mark_complete
 from vsbbf.store.names import name_taken, not_found, too_many
 
 COMMAND_SECONDS = 10
@@ -23,10 +29,10 @@ PENDING_SECONDS = 60
 """A filter that has no name by then is dropped."""
 
 
-class Catalogue(Replica):
+class CatalogueReplica(Replica):
     def __init__(self, bus: Bus, stream: Stream, snapshots: Stream, snapshot_after: int) -> None:
         super().__init__(bus, stream, snapshots, snapshot_after)
-        self.records: dict[int, Record] = {}
+        self.entries: dict[int, CatalogueEntry] = {}
         self.sorted_names: list[str] = []
         self.revision = 0
         """The sequence of the last change."""
@@ -35,12 +41,12 @@ class Catalogue(Replica):
         self._ids: dict[str, int] = {}
         self._next_expiry = math.inf
 
-    def find(self, name: str) -> Record | None:
-        return self.records.get(self._ids.get(name, 0))
+    def find(self, name: str) -> CatalogueEntry | None:
+        return self.entries.get(self._ids.get(name, 0))
 
-    def record(self, name: str) -> Record:
-        if record := self.find(name):
-            return record
+    def entry(self, name: str) -> CatalogueEntry:
+        if entry := self.find(name):
+            return entry
         raise not_found(name)
 
     async def command(self, verb: str, *arguments: object) -> Any:
@@ -63,10 +69,10 @@ class Catalogue(Replica):
         except Error as error:
             return error
 
-    def pass_time(self, sequence: int) -> None:
+    def advance_time(self, sequence: int) -> None:
         if self.time >= self._next_expiry:
             self.revision = sequence
-            times = {key: each.expires_at for key, each in self.records.items() if each.expires_at}
+            times = {key: each.expires_at for key, each in self.entries.items() if each.expires_at}
             self._next_expiry = min(
                 (at for at in times.values() if at > self.time), default=math.inf
             )
@@ -74,86 +80,90 @@ class Catalogue(Replica):
 
     async def load(self, open_blob: Callable[[str], BlobReader] | None) -> None:
         state: Any = orjson.loads(await open_blob("catalogue").read()) if open_blob else [0, []]
-        self.revision, records = state
-        changes: dict[int, Record | None] = dict.fromkeys(self.records)
+        self.revision, entries = state
+        changes: dict[int, CatalogueEntry | None] = dict.fromkeys(self.entries)
         # An exception may have left these three out of step with each other.
-        self.records, self._ids, self.sorted_names = {}, {}, []
-        self._change(changes | {each["id"]: decode_record(each) for each in records})
+        self.entries, self._ids, self.sorted_names = {}, {}, []
+        self._change(changes | {each["id"]: decode_entry(each) for each in entries})
 
     def begin_saving(self) -> Saver:
-        revision, records = self.revision, list(self.records.values())
+        revision, entries = self.revision, list(self.entries.values())
 
         async def save(blobs: BlobWriter) -> None:
             await blobs.write(
-                "catalogue", [orjson.dumps([revision, [*map(encode_record, records)]])]
+                "catalogue", [orjson.dumps([revision, [*map(encode_entry, entries)]])]
             )
 
         return save
 
     def size_bytes(self) -> int:
-        return 512 * len(self.records)
+        return 512 * len(self.entries)
 
-    def _change(self, changes: dict[int, Record | None]) -> None:
+    def _change(self, changes: dict[int, CatalogueEntry | None]) -> None:
         for key in changes:
-            if (old := self.records.pop(key, None)) and old.name:
+            if (old := self.entries.pop(key, None)) and old.name:
                 del self._ids[old.name], self.sorted_names[bisect_left(self.sorted_names, old.name)]
-        for record in filter(None, changes.values()):
-            self.records[record.id] = record
-            self._next_expiry = min(self._next_expiry, record.expires_at or math.inf)
-            if record.name:
-                self._ids[record.name] = record.id
-                insort(self.sorted_names, record.name)
+        for entry in filter(None, changes.values()):
+            self.entries[entry.id] = entry
+            self._next_expiry = min(self._next_expiry, entry.expires_at or math.inf)
+            if entry.name:
+                self._ids[entry.name] = entry.id
+                insort(self.sorted_names, entry.name)
         for watcher in self.watchers:
             watcher(changes)
 
-    def _named(self, record: Record, name: str) -> Record:
-        return replace(record, name=name, named_at=self.revision, complete=False)
+    def _named(self, entry: CatalogueEntry, name: str) -> CatalogueEntry:
+        return replace(entry, name=name, named_at=self.revision, complete=False)
 
     def _do_begin(self, whole: Json, shard: Json, max_filters: int) -> int:
-        if len(self.records) >= max_filters:
+        if len(self.entries) >= max_filters:
             raise too_many(max_filters)
         key, expires_at = self.revision, self.time + PENDING_SECONDS
         self._change(
-            {key: Record(key, decode_plan(whole), decode_plan(shard), expires_at=expires_at)}
+            {
+                key: CatalogueEntry(
+                    key, decode_plan(whole), decode_plan(shard), expires_at=expires_at
+                )
+            }
         )
         return key
 
     def _do_name(self, key: int, name: str) -> None:
-        if key not in self.records:
+        if key not in self.entries:
             raise ClusterUnavailableError("creating the filter took too long")
         if self.find(name):
             self._change({key: None})
             raise FilterExistsError(name)
-        self._change({key: replace(self._named(self.records[key], name), expires_at=None)})
+        self._change({key: replace(self._named(self.entries[key], name), expires_at=None)})
 
     def _do_abandon(self, key: int) -> None:
-        if key in self.records and not self.records[key].name:
+        if key in self.entries and not self.entries[key].name:
             self._change({key: None})
 
     def _do_drop(self, name: str) -> None:
-        self._change({self.record(name).id: None})
+        self._change({self.entry(name).id: None})
 
     def _do_clear(self, name: str) -> None:
-        old = self.record(name)
+        old = self.entry(name)
         self._change({old.id: replace(old, incarnation=old.incarnation + 1, complete=False)})
 
     def _do_swap(self, name: str, other: str) -> None:
-        ours, theirs = self.record(name), self.record(other)
+        ours, theirs = self.entry(name), self.entry(other)
         self._change({ours.id: self._named(ours, other), theirs.id: self._named(theirs, name)})
 
     def _do_rename(self, name: str, to: str) -> None:
-        moved, replaced = self.record(name), self.find(to)
+        moved, replaced = self.entry(name), self.find(to)
         self._change({(replaced or moved).id: None} | {moved.id: self._named(moved, to)})
 
     def _do_rename_if_free(self, name: str, to: str) -> None:
-        self.record(name)
+        self.entry(name)
         if self.find(to):
             raise name_taken(to)
         self._do_rename(name, to)
 
     def _do_expire(self, name: str, seconds: float | None, key: int, seen: float | None) -> None:
         """Only for the filter and the expiry that the sender went by."""
-        old = self.record(name)
+        old = self.entry(name)
         if (old.id, old.expires_at) != (key, seen):
             raise FilterChangedError("the filter's lifetime was changed meanwhile")
         is_over = seconds is not None and seconds <= 0
@@ -161,6 +171,6 @@ class Catalogue(Replica):
         self._change({old.id: None if is_over else new})
 
     def _do_mark(self, name: str, epoch: str) -> None:
-        old = self.record(name)
-        check_markable(old.whole.window, epoch, old.epoch)
+        old = self.entry(name)
+        check_can_mark_complete(old.whole.window, epoch, old.epoch)
         self._change({old.id: replace(old, complete=True)})

@@ -10,11 +10,11 @@ Json: TypeAlias = dict[str, Any]
 
 # These names are the stored format.
 _PLAN_FIELDS = ("capacity", "error_rate", "layer_bits", "hashes", "on_full", "expansion")
-_RECORD_FIELDS = ("id", "name", "incarnation", "named_at", "expires_at", "complete")
+_ENTRY_FIELDS = ("id", "name", "incarnation", "named_at", "expires_at", "complete")
 
 
 @dataclass(frozen=True, slots=True)
-class Record:
+class CatalogueEntry:
     id: int
     whole: Plan
     """As the user asked for it."""
@@ -45,14 +45,14 @@ def decode_plan(stored: Json) -> Plan:
     return Plan(**{field: stored[field] for field in _PLAN_FIELDS}, window=window)
 
 
-def encode_record(record: Record) -> Json:
-    plans = {"whole": encode_plan(record.whole), "shard": encode_plan(record.shard)}
-    return {field: getattr(record, field) for field in _RECORD_FIELDS} | plans
+def encode_entry(entry: CatalogueEntry) -> Json:
+    plans = {"whole": encode_plan(entry.whole), "shard": encode_plan(entry.shard)}
+    return {field: getattr(entry, field) for field in _ENTRY_FIELDS} | plans
 
 
-def decode_record(stored: Json) -> Record:
-    return Record(
-        **{field: stored[field] for field in _RECORD_FIELDS},
+def decode_entry(stored: Json) -> CatalogueEntry:
+    return CatalogueEntry(
+        **{field: stored[field] for field in _ENTRY_FIELDS},
         whole=decode_plan(stored["whole"]),
         shard=decode_plan(stored["shard"]),
     )

@@ -10,7 +10,7 @@ from contextlib import suppress
 from nats.aio.msg import Msg
 
 from vsbbf.cluster.bus import Bus
-from vsbbf.cluster.streams import Stored, Stream, parse_time
+from vsbbf.cluster.streams import StoredMessage, Stream, parse_time
 from vsbbf.errors import Error
 
 MIN_MESSAGE_WEIGHT = 1024
@@ -21,7 +21,7 @@ _FETCH_MESSAGES = 16
 _GRACE_SECONDS = 0.05
 
 
-class LostError(Error):
+class LogLostError(Error):
     def __init__(self) -> None:
         super().__init__(
             "its log has gone back, so JetStream has lost acknowledged data. "
@@ -29,7 +29,7 @@ class LostError(Error):
         )
 
 
-def weight(message: Stored) -> int:
+def weight(message: StoredMessage) -> int:
     return max(len(message.data), MIN_MESSAGE_WEIGHT)
 
 
@@ -38,24 +38,26 @@ class Feed:
         self.position = 0
         """Of the last message that was taken."""
         self._bus, self._stream = bus, stream
-        self._last: Stored | None = None
+        self._last: StoredMessage | None = None
         self._checked_connections = 0
         self._known = 0
-        self._buffer: dict[int, Stored] = {}
+        self._buffer: dict[int, StoredMessage] = {}
         self._buffer_bytes = 0
-        self._stirred = asyncio.Event()
+        self._changed = asyncio.Event()
 
-    async def hear(self, message: Msg) -> None:
+    async def on_message(self, message: Msg) -> None:
         headers = message.headers or {}
         sequence = int(headers["Nats-Sequence"])
         if self._buffer_bytes < _BUFFER_BYTES:
-            self._keep(Stored(sequence, parse_time(headers["Nats-Time-Stamp"]), message.data))
+            self._keep(
+                StoredMessage(sequence, parse_time(headers["Nats-Time-Stamp"]), message.data)
+            )
         self.expect(sequence)
 
     def expect(self, sequence: int) -> None:
         """The log is known to reach this far."""
         self._known = max(self._known, sequence)
-        self._stirred.set()
+        self._changed.set()
 
     def move_to(self, position: int) -> None:
         self._last = None
@@ -64,13 +66,13 @@ class Feed:
         for message in kept:
             self._keep(message)
 
-    async def take(self) -> Stored | None:
+    async def take(self) -> StoredMessage | None:
         """The next message, or None if it should be there and is not."""
         wanted = self.position + 1
         while wanted not in self._buffer:
-            self._stirred.clear()
+            self._changed.clear()
             if self._known < wanted:
-                await self._stirred.wait()
+                await self._changed.wait()
             elif self._known > wanted + _FETCH_MESSAGES or not await self._arrives(wanted):
                 await self._fetch(range(wanted, min(wanted + _FETCH_MESSAGES, self._known + 1)))
                 self._checked_connections = 0
@@ -89,7 +91,7 @@ class Feed:
             if (stored := await self._stream.get(seq=self.position)) is None:
                 return False
             if stored != self._last:
-                raise LostError
+                raise LogLostError
         self._checked_connections = connections
         return True
 
@@ -98,8 +100,8 @@ class Feed:
         with suppress(TimeoutError):
             async with asyncio.timeout(_GRACE_SECONDS):
                 while wanted not in self._buffer:
-                    self._stirred.clear()
-                    await self._stirred.wait()
+                    self._changed.clear()
+                    await self._changed.wait()
         return wanted in self._buffer
 
     async def _fetch(self, sequences: range) -> None:
@@ -107,7 +109,7 @@ class Feed:
         for message in filter(None, await asyncio.gather(*missing)):
             self._keep(message)
 
-    def _keep(self, message: Stored) -> None:
+    def _keep(self, message: StoredMessage) -> None:
         if message.sequence > self.position and message.sequence not in self._buffer:
             self._buffer[message.sequence] = message
             self._buffer_bytes += weight(message)

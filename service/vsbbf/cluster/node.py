@@ -8,10 +8,10 @@ from contextlib import suppress
 
 from vsbbf import __version__, kernel
 from vsbbf.cluster.bus import Address, Bus
-from vsbbf.cluster.catalogue import Catalogue
-from vsbbf.cluster.peers import Nodes
+from vsbbf.cluster.catalogue import CatalogueReplica
+from vsbbf.cluster.peers import Peers
 from vsbbf.cluster.replica import MAX_STALE_SECONDS, Replica
-from vsbbf.cluster.shard import Shard
+from vsbbf.cluster.shard import ShardReplica
 from vsbbf.cluster.streams import Stream, set_up
 from vsbbf.errors import ClusterUnavailableError, Error, NotReadyError, OverBudgetError
 from vsbbf.memory.budget import Budget
@@ -20,7 +20,7 @@ from vsbbf.store.results import ClusterStats, ServerStats
 
 _RETRY_SECONDS = 0.25
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
 class Node:
@@ -35,12 +35,16 @@ class Node:
     ) -> None:
         self.shard_count = shard_count
         self._bus, self._budget = (bus := Bus(address)), Budget(budget_bytes)
-        self._logs = [Stream(bus, f"shard-{number}") for number in range(shard_count)]
+        self._shard_logs = [Stream(bus, f"shard-{number}") for number in range(shard_count)]
         self._catalogue_log, self._snapshots = Stream(bus, "catalogue"), Stream(bus, "snapshots")
-        self._catalogue = Catalogue(bus, self._catalogue_log, self._snapshots, snapshot_after)
+        self._catalogue = CatalogueReplica(
+            bus, self._catalogue_log, self._snapshots, snapshot_after
+        )
         shared = (self._snapshots, snapshot_after, self._catalogue, self._budget)
-        self._shards = {each: Shard(bus, self._logs[each], *shared) for each in sorted(held)}
-        self._nodes = Nodes(bus, self._shards, self._budget)
+        self._shards = {
+            each: ShardReplica(bus, self._shard_logs[each], *shared) for each in sorted(held)
+        }
+        self._peers = Peers(bus, self._shards, self._budget)
         self._max_filters, self._creating = max_filters, NameLocks()
         self._has_joined = False
         self._started = time.monotonic()
@@ -52,16 +56,16 @@ class Node:
             await self._set_up()
             # Or the shards would make room for every filter in the catalogue's past.
             await _catch_up([self._catalogue])
-            await self._nodes.start()
+            await self._peers.start()
             await _catch_up(list(self._shards.values()))
         except BaseException:
             await self._leave()
             raise
-        await self._nodes.announce()
+        await self._peers.announce()
         self._has_joined = True
 
     async def close(self) -> None:
-        await self._nodes.stop()
+        await self._peers.stop()
         await self._leave()
 
     def require_ready(self) -> None:
@@ -74,7 +78,7 @@ class Node:
         if self._catalogue.lag_seconds < MAX_STALE_SECONDS:
             with suppress(ClusterUnavailableError):  # then most of all, someone wants to see these
                 await self._catalogue.catch_up()
-        nodes = sorted([self._nodes.own_stats(), *self._nodes.others()], key=lambda each: each.id)
+        nodes = sorted([self._peers.own_stats(), *self._peers.others()], key=lambda each: each.id)
         replicas = [
             sum(at in each.ready_shards for each in nodes) for at in range(self.shard_count)
         ]
@@ -89,26 +93,26 @@ class Node:
             damaged_filters=[],
             followed_filters=[],
             storage=None,
-            cluster=ClusterStats(self._nodes.id, self.shard_count, replicas, nodes),
+            cluster=ClusterStats(self._peers.id, self.shard_count, replicas, nodes),
         )
 
     def size_of(self, name: str) -> int:
-        record = self._catalogue.find(name)
-        return sum(shard.size_of(record.id) for shard in self._shards.values()) if record else 0
+        entry = self._catalogue.find(name)
+        return sum(shard.size_of(entry.id) for shard in self._shards.values()) if entry else 0
 
     def _require_joined(self) -> None:
         if not self._has_joined:
             raise NotReadyError("this node is joining its cluster: try again once /readyz is 200")
 
     async def _set_up(self) -> None:
-        complained = False
+        has_warned = False
         while True:
             try:
-                return await set_up(self._catalogue_log, self._logs, self._snapshots)
+                return await set_up(self._catalogue_log, self._shard_logs, self._snapshots)
             except ClusterUnavailableError as error:
-                if not complained:
-                    _log.warning("waiting for JetStream: %s", error)
-                complained = True
+                if not has_warned:
+                    _logger.warning("waiting for JetStream: %s", error)
+                has_warned = True
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def _leave(self) -> None:

@@ -14,7 +14,7 @@ from nats.aio.msg import Msg
 
 from vsbbf.cluster.bus import REQUEST_SECONDS, Bus
 from vsbbf.cluster.replica import MAX_STALE_SECONDS
-from vsbbf.cluster.shard import Shard
+from vsbbf.cluster.shard import ShardReplica
 from vsbbf.errors import ClusterUnavailableError, Error, FilterChangedError, OverBudgetError
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import steady_time
@@ -29,10 +29,10 @@ MAX_CALLS = 4096
 _CALL_SECONDS = REQUEST_SECONDS + 0.5
 _RELAYED = {kind.code: kind for kind in (FilterChangedError, OverBudgetError)}
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
-class Call(IntEnum):
+class ShardCall(IntEnum):
     INSERT = 0
     QUERY = 1
     STALE_QUERY = 2
@@ -40,8 +40,8 @@ class Call(IntEnum):
     REQUIRE_ROOM = 4
 
 
-class Nodes:
-    def __init__(self, bus: Bus, shards: Mapping[int, Shard], budget: Budget) -> None:
+class Peers:
+    def __init__(self, bus: Bus, shards: Mapping[int, ShardReplica], budget: Budget) -> None:
         host = "".join(
             each for each in socket.gethostname().partition(".")[0] if each.isalnum() or each == "-"
         )
@@ -52,19 +52,21 @@ class Nodes:
         self._serving: set[asyncio.Task[None]] = set()
 
     async def start(self) -> None:
-        await self._bus.subscribe(f"{self._bus.name}.node.{self.id}", self._hear_call)
-        await self._bus.subscribe(f"{self._bus.name}.nodes", self._hear_news)
-        self._announcing = asyncio.create_task(repeat(self._keep_in_touch, "announcing this node"))
+        await self._bus.subscribe(f"{self._bus.name}.node.{self.id}", self._on_call)
+        await self._bus.subscribe(f"{self._bus.name}.nodes", self._on_announcement)
+        self._announcing = asyncio.create_task(
+            repeat(self._announce_and_prune, "announcing this node")
+        )
 
     async def stop(self) -> None:
         """Have the others turn elsewhere, and finish what they have asked."""
         self._announcing.cancel()
-        await self._bus.tell(f"{self._bus.name}.nodes", orjson.dumps({"id": self.id}))
+        await self._bus.publish(f"{self._bus.name}.nodes", orjson.dumps({"id": self.id}))
         if self._serving:
             await asyncio.wait(self._serving, timeout=_CALL_SECONDS)
 
     async def announce(self) -> None:
-        await self._bus.tell(f"{self._bus.name}.nodes", orjson.dumps(self.own_stats()))
+        await self._bus.publish(f"{self._bus.name}.nodes", orjson.dumps(self.own_stats()))
 
     def own_stats(self) -> NodeStats:
         lags = {number: shard.lag_seconds for number, shard in self._shards.items()}
@@ -101,7 +103,7 @@ class Nodes:
 
         return [node for _, node in sorted(found, key=rank)]
 
-    async def call_any(self, shard: int, call: Call, request: bytes, deadline: float) -> bytes:
+    async def call_any(self, shard: int, call: ShardCall, request: bytes, deadline: float) -> bytes:
         """Try the shard's replicas in turn until the deadline."""
         while True:
             node = next(iter(self.holders(shard)), None)
@@ -115,30 +117,30 @@ class Nodes:
                     raise
                 await asyncio.sleep(0.05)
 
-    async def call(self, node: str, shard: int, call: Call, request: bytes) -> bytes:
+    async def call(self, node: str, shard: int, call: ShardCall, request: bytes) -> bytes:
         if node == self.id:
             return await self._serve(shard, call, request)
         subject = f"{self._bus.name}.node.{node}"
-        reply = await self._bus.ask(subject, bytes([shard, call]) + request, _CALL_SECONDS)
+        reply = await self._bus.request(subject, bytes([shard, call]) + request, _CALL_SECONDS)
         if reply[0] == 0:
             return reply[1:]
         code, detail, facts = orjson.loads(reply[1:])
         raise _RELAYED.get(code, ClusterUnavailableError)(detail, **facts)
 
-    async def _serve(self, number: int, call: Call, request: bytes) -> bytes:
+    async def _serve(self, number: int, call: ShardCall, request: bytes) -> bytes:
         shard = self._shards[number]
         match call:
-            case Call.INSERT:
+            case ShardCall.INSERT:
                 return await shard.insert(request)
-            case Call.QUERY | Call.STALE_QUERY:
-                return await shard.query(request, call == Call.STALE_QUERY)
-            case Call.STATS:
+            case ShardCall.QUERY | ShardCall.STALE_QUERY:
+                return await shard.query(request, call == ShardCall.STALE_QUERY)
+            case ShardCall.STATS:
                 return await shard.stats(request)
-            case Call.REQUIRE_ROOM:
+            case ShardCall.REQUIRE_ROOM:
                 await shard.require_room(request)
                 return b""
 
-    async def _hear_call(self, message: Msg) -> None:
+    async def _on_call(self, message: Msg) -> None:
         if len(self._serving) >= MAX_CALLS:
             await self._refuse(message, ClusterUnavailableError(f"node {self.id} is overloaded"))
         else:
@@ -147,32 +149,32 @@ class Nodes:
 
     async def _answer(self, message: Msg) -> None:
         try:
-            reply = await self._serve(message.data[0], Call(message.data[1]), message.data[2:])
+            reply = await self._serve(message.data[0], ShardCall(message.data[1]), message.data[2:])
         except Error as error:
             await self._refuse(message, error)
         except Exception:
-            _log.exception("a call from another node failed")
+            _logger.exception("a call from another node failed")
             await self._refuse(message, Error(f"node {self.id} failed: its log has the cause"))
         else:
-            await self._bus.tell(message.reply, b"\0" + reply)
+            await self._bus.publish(message.reply, b"\0" + reply)
 
     async def _refuse(self, message: Msg, error: Error) -> None:
-        await self._bus.tell(
+        await self._bus.publish(
             message.reply, b"\1" + orjson.dumps([error.code, str(error), error.facts])
         )
 
-    async def _hear_news(self, message: Msg) -> None:
-        news = orjson.loads(message.data)
-        if "shards" not in news:
-            self._others.pop(news["id"], None)
-        elif news["id"] != self.id:
-            is_new = news["id"] not in self._others
-            stats = NodeStats(*(news[field] for field in NodeStats.__slots__))
+    async def _on_announcement(self, message: Msg) -> None:
+        announcement = orjson.loads(message.data)
+        if "shards" not in announcement:
+            self._others.pop(announcement["id"], None)
+        elif announcement["id"] != self.id:
+            is_new = announcement["id"] not in self._others
+            stats = NodeStats(*(announcement[field] for field in NodeStats.__slots__))
             self._others[stats.id] = stats, steady_time()
             if is_new and not self._announcing.done():
                 await self.announce()
 
-    async def _keep_in_touch(self) -> None:
+    async def _announce_and_prune(self) -> None:
         await self.announce()
         await asyncio.sleep(ANNOUNCE_SECONDS)
         self._others = {each.id: self._others[each.id] for each in self.others()}

@@ -12,9 +12,9 @@ from functools import partial
 from typing import TypeAlias, cast
 
 from vsbbf.cluster.bus import REQUEST_SECONDS, Bus
-from vsbbf.cluster.feed import Feed, LostError, weight
+from vsbbf.cluster.feed import Feed, LogLostError, weight
 from vsbbf.cluster.snapshots import BlobReader, BlobWriter, Snapshots
-from vsbbf.cluster.streams import Stored, Stream
+from vsbbf.cluster.streams import StoredMessage, Stream
 from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.waiting import repeat, wait_at_most
@@ -32,10 +32,10 @@ _SNAPSHOT_MESSAGES = 4096
 
 Saver: TypeAlias = Callable[[BlobWriter], Awaitable[None]]
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
-class _Kind(IntEnum):
+class _MessageKind(IntEnum):
     BARRIER = 0
     CHANGE = 1
     SNAPSHOT = 2
@@ -76,7 +76,7 @@ class Replica(ABC):
     def begin_saving(self) -> Saver:
         """What the saver writes must hold all up to now, and may hold later changes in part."""
 
-    def pass_time(self, sequence: int) -> None:  # noqa: B027
+    def advance_time(self, sequence: int) -> None:  # noqa: B027
         """Before each message."""
 
     def size_bytes(self) -> int:
@@ -88,7 +88,7 @@ class Replica(ABC):
         return steady_time() - self._barrier_sent_at if self.is_loaded else math.inf
 
     async def start(self) -> None:
-        await self._bus.subscribe(self._stream.live_subject, self._feed.hear)
+        await self._bus.subscribe(self._stream.live_subject, self._feed.on_message)
         self._following = self._spawn(self._follow())
         self._spawn(repeat(self._pass_barrier, f"a barrier in {self._stream.name}"))
 
@@ -96,9 +96,9 @@ class Replica(ABC):
         for task in self._tasks:
             task.cancel()
 
-    async def catch_up(self, stale_will_do: bool = False) -> None:
+    async def catch_up(self, allow_stale: bool = False) -> None:
         """The read barrier: afterwards, all that was acknowledged before the call is applied."""
-        if stale_will_do and self.lag_seconds < MAX_STALE_SECONDS:
+        if allow_stale and self.lag_seconds < MAX_STALE_SECONDS:
             return
         self._require_loaded()
         if self._next_barrier is None:
@@ -109,7 +109,9 @@ class Replica(ABC):
         if self.lag_seconds == math.inf:  # it has broken down since the barrier
             raise ClusterUnavailableError(f"this node is loading {self._stream.name} anew")
 
-    async def reach(self, sequence: int, seconds: float | None = REQUEST_SECONDS) -> None:
+    async def wait_until_applied(
+        self, sequence: int, seconds: float | None = REQUEST_SECONDS
+    ) -> None:
         """Wait until a message that is known to exist has been applied."""
         if self.is_loaded and self.applied >= sequence:
             return
@@ -122,25 +124,25 @@ class Replica(ABC):
         except TimeoutError:
             raise ClusterUnavailableError(f"this node is behind in {self._stream.name}") from None
 
-    async def submit(self, change: bytes, kind: _Kind = _Kind.CHANGE) -> object:
+    async def submit(self, change: bytes, kind: _MessageKind = _MessageKind.CHANGE) -> object:
         """Log a change, and return what applying it gave. After an error it may yet be made."""
         self._require_loaded()
         token = next(self._tokens).to_bytes(_TOKEN_BYTES)
         result = self._results[token] = asyncio.get_running_loop().create_future()
         try:
-            await self.reach(await self._publish(kind, token + change))
+            await self.wait_until_applied(await self._publish(kind, token + change))
         finally:
             del self._results[token]
         if not result.done():
             raise ClusterUnavailableError(f"this node had to load {self._stream.name} anew")
         return result.result()
 
-    def break_down(self, problem: Error) -> None:
+    def fail_and_reload(self, problem: Error) -> None:
         """The state is no longer whole. It will be loaded anew."""
         self.is_loaded, self.problem = False, problem
         self._following.cancel()
         self._following = self._spawn(self._follow(delay=_RELOAD_SECONDS))
-        _log.error("%s is not served by this node: %s", self._stream.name, problem)
+        _logger.error("%s is not served by this node: %s", self._stream.name, problem)
 
     def _spawn(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
         self._tasks.add(task := asyncio.create_task(work))
@@ -152,10 +154,10 @@ class Replica(ABC):
             cause = self.problem or "it is loading"
             raise ClusterUnavailableError(f"this node cannot serve {self._stream.name}: {cause}")
 
-    async def _publish(self, kind: _Kind, data: bytes) -> int:
+    async def _publish(self, kind: _MessageKind, data: bytes) -> int:
         applied = self.applied
         if (sequence := await self._stream.publish(bytes([kind]) + data)) <= applied:
-            self.break_down(LostError())
+            self.fail_and_reload(LogLostError())
             self._require_loaded()
         return sequence
 
@@ -168,7 +170,7 @@ class Replica(ABC):
         waiting, self._next_barrier = self._next_barrier, None
         try:
             self._require_loaded()
-            await self.reach(await self._publish(_Kind.BARRIER, b""))
+            await self.wait_until_applied(await self._publish(_MessageKind.BARRIER, b""))
             self._barrier_sent_at, failure = sent_at, None
         except ClusterUnavailableError as error:
             failure = error
@@ -178,7 +180,7 @@ class Replica(ABC):
 
     async def _follow(self, delay: float = 0) -> None:
         await asyncio.sleep(delay)
-        while not isinstance(self.problem, LostError):
+        while not isinstance(self.problem, LogLostError):
             try:
                 if not self.is_loaded:
                     await self._load()
@@ -186,7 +188,7 @@ class Replica(ABC):
                     await self._apply(message)
                 # It is purged only once a snapshot covers it. Else the stream's leader is stale.
                 if (await self._snapshots.latest()).sequence > self.applied:
-                    _log.warning(
+                    _logger.warning(
                         "this node fell behind %s, and loads its snapshot", self._stream.name
                     )
                     self.is_loaded = False
@@ -194,10 +196,12 @@ class Replica(ABC):
             except ClusterUnavailableError:
                 pass
             except Error as error:
-                self.break_down(error)
+                self.fail_and_reload(error)
             except Exception:
-                self.break_down(Error("following its log failed: the server's log has the cause"))
-                _log.exception("following %s failed", self._stream.name)
+                self.fail_and_reload(
+                    Error("following its log failed: the server's log has the cause")
+                )
+                _logger.exception("following %s failed", self._stream.name)
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def _load(self) -> None:
@@ -214,19 +218,19 @@ class Replica(ABC):
         self._barrier_wanted.set()
         self._wake()
 
-    async def _apply(self, message: Stored) -> None:
+    async def _apply(self, message: StoredMessage) -> None:
         # Whatever cut the last message short, nothing may build on what it left half done.
         if message.sequence != self.applied + 1:
             raise Error("a message of its log was not applied to the end")
         kind, token = message.data[0], message.data[1 : 1 + _TOKEN_BYTES]
         self.time = max(self.time, message.time)
-        self.pass_time(message.sequence)
+        self.advance_time(message.sequence)
         self._weight += weight(message)
         self._messages += 1
         result = None
-        if kind == _Kind.CHANGE:
+        if kind == _MessageKind.CHANGE:
             result = await self.apply(message.data[1 + _TOKEN_BYTES :], message.sequence)
-        elif kind == _Kind.SNAPSHOT and self._is_due(0.5):
+        elif kind == _MessageKind.SNAPSHOT and self._is_due(0.5):
             self._weight = self._messages = 0
             if token in self._results:
                 result = self.begin_saving(), message.sequence, self.time
@@ -251,14 +255,14 @@ class Replica(ABC):
 
     async def _save(self) -> None:
         try:
-            if chosen := await self.submit(b"", _Kind.SNAPSHOT):
+            if chosen := await self.submit(b"", _MessageKind.SNAPSHOT):
                 save, sequence, time = cast(tuple[Saver, int, float], chosen)
                 if (previous := await self._snapshots.latest()).sequence < sequence:
                     await save(blobs := self._snapshots.writer())
                     await self._snapshots.commit(blobs, sequence, time, previous)
         except ClusterUnavailableError as error:
-            _log.warning("a snapshot of %s was given up: %s", self._stream.name, error)
+            _logger.warning("a snapshot of %s was given up: %s", self._stream.name, error)
         except Exception:
-            _log.exception("a snapshot of %s failed", self._stream.name)
+            _logger.exception("a snapshot of %s failed", self._stream.name)
         finally:
             self._saving = None

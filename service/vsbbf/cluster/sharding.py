@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vsbbf.cluster.catalogue_entry import Record
+from vsbbf.cluster.catalogue_entry import CatalogueEntry
 from vsbbf.errors import InvalidSpecError, NotInClusterError
 from vsbbf.filter.sizing.plan import Plan, make_plan
 from vsbbf.filter.spec import MIN_BITS, parse_spec
@@ -73,9 +73,9 @@ def total_preview(whole: Plan, shard: Plan, shards: int, fits: bool) -> Preview:
     )
 
 
-def total_stats(record: Record, parts: list[dict[str, Any]], now: float) -> FilterStats:
+def total_stats(entry: CatalogueEntry, parts: list[dict[str, Any]], now: float) -> FilterStats:
     """From each shard's stats, as JSON."""
-    plan = record.shard
+    plan = entry.shard
     layers = [
         LayerStats(**layer | {"blocks": [BlockStats(**block) for block in layer["blocks"]]})
         for part in parts
@@ -83,8 +83,8 @@ def total_stats(record: Record, parts: list[dict[str, Any]], now: float) -> Filt
     ]
     return FilterStats(
         **{field: sum(part[field] for part in parts) for field in (*_SUMMED, *_TRAFFIC)},
-        name=record.name,
-        capacity=record.whole.capacity + sum(part["capacity"] - plan.capacity for part in parts),
+        name=entry.name,
+        capacity=entry.whole.capacity + sum(part["capacity"] - plan.capacity for part in parts),
         error_rate=plan.error_rate,
         estimated_error_rate=fmean(part["estimated_error_rate"] for part in parts),
         hashes=plan.hashes,
@@ -94,7 +94,7 @@ def total_stats(record: Record, parts: list[dict[str, Any]], now: float) -> Filt
         window=plan.window,
         expansion=plan.expansion,
         layers=layers,
-        epoch=record.epoch,
-        complete=record.complete,
-        ttl_seconds=record.ttl(now),
+        epoch=entry.epoch,
+        complete=entry.complete,
+        ttl_seconds=entry.ttl(now),
     )

@@ -12,7 +12,7 @@ from vsbbf.cluster.streams import Stream
 from vsbbf.errors import ClusterUnavailableError
 
 
-class Pointer(NamedTuple):
+class SnapshotPointer(NamedTuple):
     id: str = ""
     sequence: int = 0
     """Of the last message of the log that it covers."""
@@ -62,27 +62,27 @@ class BlobReader:
 
 class Snapshots:
     def __init__(self, stream: Stream, log: Stream) -> None:
-        self._stream, self._log = stream, log
+        self._stream, self._log_stream = stream, log
         self._pointer_tail = f".pointer.{log.part}"
 
-    async def latest(self) -> Pointer:
+    async def latest(self) -> SnapshotPointer:
         """It may be stale. Then its chunks or the log after it are gone, or else it will do."""
         found = await self._stream.get(last_by_subj=self._stream.subject + self._pointer_tail)
         return (
-            Pointer(*orjson.loads(found.data))._replace(revision=found.sequence)
+            SnapshotPointer(*orjson.loads(found.data))._replace(revision=found.sequence)
             if found
-            else Pointer()
+            else SnapshotPointer()
         )
 
-    def reader(self, pointer: Pointer, name: str) -> BlobReader:
-        subject = f"{self._stream.subject}.chunk.{self._log.part}.{pointer.id}.{name}"
+    def reader(self, pointer: SnapshotPointer, name: str) -> BlobReader:
+        subject = f"{self._stream.subject}.chunk.{self._log_stream.part}.{pointer.id}.{name}"
         return BlobReader(self._stream, subject, pointer.first_chunk)
 
     def writer(self) -> BlobWriter:
-        return BlobWriter(self._stream, self._log.part)
+        return BlobWriter(self._stream, self._log_stream.part)
 
     async def commit(
-        self, blobs: BlobWriter, sequence: int, time: float, previous: Pointer
+        self, blobs: BlobWriter, sequence: int, time: float, previous: SnapshotPointer
     ) -> None:
         """Fails unless `previous`, read before the first chunk was written, is still the latest.
 
@@ -90,6 +90,6 @@ class Snapshots:
         """
         data = orjson.dumps([blobs.id, sequence, time, blobs.first_chunk])
         await self._stream.publish(data, self._pointer_tail, after=previous.revision)
-        await self._log.purge_before(previous.sequence + 1)
-        await self._stream.purge_before(previous.first_chunk, f".chunk.{self._log.part}.>")
+        await self._log_stream.purge_before(previous.sequence + 1)
+        await self._stream.purge_before(previous.first_chunk, f".chunk.{self._log_stream.part}.>")
         await self._stream.purge_before(previous.revision, self._pointer_tail)

@@ -9,9 +9,9 @@ import orjson
 
 from vsbbf.cluster import sharding
 from vsbbf.cluster.bus import MESSAGE_BYTES
-from vsbbf.cluster.catalogue_entry import Record, encode_plan
+from vsbbf.cluster.catalogue_entry import CatalogueEntry, encode_plan
 from vsbbf.cluster.node import Node
-from vsbbf.cluster.peers import Call
+from vsbbf.cluster.peers import ShardCall
 from vsbbf.cluster.shard import TARGET
 from vsbbf.errors import (
     ClusterUnavailableError,
@@ -25,22 +25,22 @@ from vsbbf.errors import (
 from vsbbf.filter.sizing.plan import Plan, require_same_plan
 from vsbbf.kernel.buffers import Bytes, all_flagged
 from vsbbf.scheduling.clock import steady_time
-from vsbbf.scheduling.waiting import all_of
+from vsbbf.scheduling.waiting import await_all
 from vsbbf.store.names import check_name, names_from
 from vsbbf.store.results import (
-    PLAINLY,
-    Answer,
+    DEFAULT_OPTIONS,
     FilterStats,
-    Inserted,
+    InsertResult,
     Lifetimes,
     Preview,
-    Wishes,
+    QueryOptions,
+    QueryResult,
     summarize_lifetimes,
 )
 
 T = TypeVar("T")
 
-PATIENCE_SECONDS = 4.0
+RETRY_FOR_SECONDS = 4.0
 """For trying again, at each step of a request."""
 
 
@@ -50,7 +50,7 @@ class ClusterStore(Node):
         whole, shard = sharding.plans_for(wanted, self.shard_count)
         fits = all(
             len(node.shards) * shard.charged_bytes <= node.budget_bytes - node.used_bytes
-            for node in (self._nodes.own_stats(), *self._nodes.others())
+            for node in (self._peers.own_stats(), *self._peers.others())
         )
         return sharding.total_preview(whole, shard, self.shard_count, fits)
 
@@ -60,42 +60,42 @@ class ClusterStore(Node):
 
     async def ttl(self, name: str) -> float | None:
         await self._catch_up()
-        return self._catalogue.record(name).ttl(self._catalogue.time)
+        return self._catalogue.entry(name).ttl(self._catalogue.time)
 
     def lifetimes(self) -> Lifetimes:
-        records = self._catalogue.records.values()
-        times = [each.expires_at for each in records if each.name and each.expires_at]
+        entries = self._catalogue.entries.values()
+        times = [each.expires_at for each in entries if each.name and each.expires_at]
         return summarize_lifetimes(times, self._catalogue.time)
 
     async def stats(self, name: str) -> FilterStats:
-        async def gather(record: Record) -> FilterStats:
+        async def gather(entry: CatalogueEntry) -> FilterStats:
             parts = await self._on_shards(
-                record, Call.STATS, dict.fromkeys(range(self.shard_count), b"")
+                entry, ShardCall.STATS, dict.fromkeys(range(self.shard_count), b"")
             )
-            return sharding.total_stats(
-                record, list(map(orjson.loads, parts)), self._catalogue.time
-            )
+            return sharding.total_stats(entry, list(map(orjson.loads, parts)), self._catalogue.time)
 
         return await self._on_filter(name, gather)
 
-    async def query(self, name: str, digests: Bytes, wishes: Wishes = PLAINLY) -> Answer:
-        stale_will_do = wishes.fresh is False
+    async def query(
+        self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS
+    ) -> QueryResult:
+        allow_stale = options.fresh is False
 
-        async def gather(record: Record) -> Answer:
-            if wishes.if_complete and not record.complete:
-                return Answer(all_flagged(digests), "incomplete")
-            present, call = bytearray(), Call.STALE_QUERY if stale_will_do else Call.QUERY
+        async def gather(entry: CatalogueEntry) -> QueryResult:
+            if options.if_complete and not entry.complete:
+                return QueryResult(all_flagged(digests), "incomplete")
+            present, call = bytearray(), ShardCall.STALE_QUERY if allow_stale else ShardCall.QUERY
             for at in range(0, len(digests), MESSAGE_BYTES):
                 parts, order = sharding.split(digests[at : at + MESSAGE_BYTES], self.shard_count)
-                present += sharding.unsplit(await self._on_shards(record, call, parts), order)
-            return Answer(present)
+                present += sharding.unsplit(await self._on_shards(entry, call, parts), order)
+            return QueryResult(present)
 
-        return await self._on_filter(name, gather, stale_will_do)
+        return await self._on_filter(name, gather, allow_stale)
 
     def query_now(self, name: str, digests: Bytes) -> None:
         """There is always the barrier to wait for."""
 
-    async def insert(self, name: str, digests: Bytes) -> Inserted:
+    async def insert(self, name: str, digests: Bytes) -> InsertResult:
         return await self.insert_uncommitted(name, digests)
 
     async def insert_uncommitted(
@@ -104,15 +104,15 @@ class ClusterStore(Node):
         digests: Bytes,
         if_missing: Mapping[str, object] | None = None,
         until_full: bool = False,
-    ) -> Inserted:
-        async def scatter(record: Record) -> Inserted:
+    ) -> InsertResult:
+        async def scatter(entry: CatalogueEntry) -> InsertResult:
             added, over_capacity = bytearray(), False
             for at in range(0, len(digests), MESSAGE_BYTES):
                 parts, order = sharding.split(digests[at : at + MESSAGE_BYTES], self.shard_count)
-                replies = await self._on_shards(record, Call.INSERT, parts)
+                replies = await self._on_shards(entry, ShardCall.INSERT, parts)
                 added += sharding.unsplit([reply[1:] for reply in replies], order)
                 over_capacity |= any(reply[0] for reply in replies)
-            return Inserted(added, over_capacity)
+            return InsertResult(added, over_capacity)
 
         try:
             return await self._on_filter(name, scatter)
@@ -128,7 +128,7 @@ class ClusterStore(Node):
     async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]:
         whole, shard = sharding.plans_for(wanted, self.shard_count)
         if not (created := await self._create(check_name(name), whole, shard)):
-            require_same_plan(name, self._catalogue.record(name).whole, whole)
+            require_same_plan(name, self._catalogue.entry(name).whole, whole)
         return await self.stats(name), created
 
     async def drop(self, name: str) -> None:
@@ -155,9 +155,9 @@ class ClusterStore(Node):
         seconds: float | None,
         only_if: Callable[[float | None], bool] = lambda _: True,
     ) -> bool:
-        async def attempt(record: Record) -> bool:
-            if wanted := only_if(record.ttl(self._catalogue.time)):
-                await self._catalogue.command("expire", name, seconds, record.id, record.expires_at)
+        async def attempt(entry: CatalogueEntry) -> bool:
+            if wanted := only_if(entry.ttl(self._catalogue.time)):
+                await self._catalogue.command("expire", name, seconds, entry.id, entry.expires_at)
             return wanted
 
         return await self._on_filter(name, attempt)
@@ -177,12 +177,12 @@ class ClusterStore(Node):
     async def import_(self, name: str, *_: object, **__: object) -> NoReturn:
         raise NotInClusterError("importing")
 
-    async def _catch_up(self, stale_will_do: bool = False) -> None:
+    async def _catch_up(self, allow_stale: bool = False) -> None:
         self._require_joined()
-        deadline = steady_time() + PATIENCE_SECONDS
+        deadline = steady_time() + RETRY_FOR_SECONDS
         while True:
             try:
-                return await self._catalogue.catch_up(stale_will_do)
+                return await self._catalogue.catch_up(allow_stale)
             except ClusterUnavailableError:
                 if steady_time() > deadline:
                     raise
@@ -190,30 +190,30 @@ class ClusterStore(Node):
 
     async def _command(self, verb: str, name: str, *arguments: object) -> None:
         await self._catch_up()
-        self._catalogue.record(name)
+        self._catalogue.entry(name)
         await self._catalogue.command(verb, name, *arguments)
 
     async def _on_filter(
-        self, name: str, work: Callable[[Record], Awaitable[T]], stale_will_do: bool = False
+        self, name: str, work: Callable[[CatalogueEntry], Awaitable[T]], allow_stale: bool = False
     ) -> T:
         """Start over if the filter that has the name is cleared or dropped under the work."""
-        deadline = steady_time() + PATIENCE_SECONDS
+        deadline = steady_time() + RETRY_FOR_SECONDS
         while True:
-            await self._catch_up(stale_will_do and bool(self._catalogue.find(name)))
+            await self._catch_up(allow_stale and bool(self._catalogue.find(name)))
             try:
-                return await work(self._catalogue.record(name))
+                return await work(self._catalogue.entry(name))
             except FilterChangedError as error:
                 if steady_time() > deadline:
                     raise ClusterUnavailableError(f"{error}, again and again") from None
-                stale_will_do = False
+                allow_stale = False
 
     async def _on_shards(
-        self, record: Record, call: Call, parts: Mapping[int, bytes]
+        self, entry: CatalogueEntry, call: ShardCall, parts: Mapping[int, bytes]
     ) -> list[bytes]:
-        target = TARGET.pack(record.id, record.incarnation, self._catalogue.revision)
-        deadline = steady_time() + PATIENCE_SECONDS
-        return await all_of(
-            self._nodes.call_any(shard, call, target + part, deadline)
+        target = TARGET.pack(entry.id, entry.incarnation, self._catalogue.revision)
+        deadline = steady_time() + RETRY_FOR_SECONDS
+        return await await_all(
+            self._peers.call_any(shard, call, target + part, deadline)
             for shard, part in parts.items()
         )
 
@@ -227,7 +227,9 @@ class ClusterStore(Node):
             key = await self._catalogue.command("begin", *plans, self._max_filters)
             try:
                 target = TARGET.pack(key, 0, key)
-                await all_of(self._require_room(each, target) for each in range(self.shard_count))
+                await await_all(
+                    self._require_room(each, target) for each in range(self.shard_count)
+                )
                 await self._catalogue.command("name", key, name)
             except FilterExistsError:
                 return False
@@ -240,9 +242,9 @@ class ClusterStore(Node):
             return True
 
     async def _require_room(self, shard: int, target: bytes) -> None:
-        async def ask(node: str) -> bool:
+        async def has_room(node: str) -> bool:
             try:
-                await self._nodes.call(node, shard, Call.REQUIRE_ROOM, target)
+                await self._peers.call(node, shard, ShardCall.REQUIRE_ROOM, target)
             except OverBudgetError as error:
                 detail = f"node {node} has no room for its part of shard {shard}: {error}"
                 raise OverBudgetError(detail, **error.facts) from None
@@ -250,5 +252,5 @@ class ClusterStore(Node):
                 return False
             return True
 
-        if not any(await all_of(map(ask, self._nodes.holders(shard)))):
+        if not any(await await_all(map(has_room, self._peers.holders(shard)))):
             raise ClusterUnavailableError(f"no node that holds shard {shard} can be reached")

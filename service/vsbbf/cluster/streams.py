@@ -18,7 +18,7 @@ _SLOW_SECONDS = 10.0
 _NO_MESSAGE, _NO_STREAM, _NAME_IN_USE, _NOT_CLUSTERED = 10037, 10059, 10058, 10074
 
 
-class Stored(NamedTuple):
+class StoredMessage(NamedTuple):
     sequence: int
     time: float
     """By the clock of the stream's leader."""
@@ -41,10 +41,10 @@ class Stream:
     async def publish(self, data: bytes, tail: str = "", after: int | None = None) -> int:
         """Returns its sequence once a quorum has it. `after` must be the subject's last."""
         headers = None if after is None else {"Nats-Expected-Last-Subject-Sequence": str(after)}
-        answer = await self._bus.ask_jetstream(self.subject + tail, data, headers=headers)
+        answer = await self._bus.request_jetstream(self.subject + tail, data, headers=headers)
         return int(answer["seq"])
 
-    async def get(self, **query: object) -> Stored | None:
+    async def get(self, **query: object) -> StoredMessage | None:
         """A message that is there. One that is not found may yet be there."""
         try:
             message = (await self._api("MSG.GET", query))["message"]
@@ -53,7 +53,7 @@ class Stream:
                 return None
             raise
         data = base64.b64decode(message.get("data", ""))
-        return Stored(message["seq"], parse_time(message["time"]), data)
+        return StoredMessage(message["seq"], parse_time(message["time"]), data)
 
     async def purge_before(self, sequence: int, tail: str = "") -> None:
         if sequence > 1:  # 0 would mean all of them
@@ -95,7 +95,7 @@ class Stream:
 
     async def _api(self, action: str, request: object, seconds: float = REQUEST_SECONDS) -> Any:
         subject = f"$JS.API.STREAM.{action}.{self.name}"
-        return await self._bus.ask_jetstream(subject, orjson.dumps(request), seconds)
+        return await self._bus.request_jetstream(subject, orjson.dumps(request), seconds)
 
 
 async def set_up(catalogue: Stream, shards: Sequence[Stream], snapshots: Stream) -> None:

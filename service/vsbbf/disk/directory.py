@@ -42,7 +42,7 @@ class Directory:
         self.path = path
         self.manifest_path = path / "manifest"
         self.manifest_paths = (self.manifest_path, path / "manifest.copy")
-        self.mark_path = path / "synced"
+        self.synced_path = path / "synced"
         self.reserve_path = path / "reserve"
         self.damaged_path = path / "damaged"
         self.log_path = path / "log"
@@ -125,7 +125,7 @@ class Directory:
         for path in filter(Path.exists, paths):
             target = kept.path / path.relative_to(self.path)
             try:
-                if path == self.mark_path:  # the only one that is written in place
+                if path == self.synced_path:  # the only one that is written in place
                     shutil.copyfile(path, target)
                 else:
                     target.hardlink_to(path)

@@ -7,20 +7,20 @@ from functools import partial
 from pathlib import Path
 
 from vsbbf.disk.directory import Directory
-from vsbbf.disk.format.catalogue import Base, encode_names, encode_stored, encode_traits
+from vsbbf.disk.format.catalogue import FilterBase, encode_metadata, encode_names, encode_stored
 from vsbbf.disk.format.payloads import encode_change
-from vsbbf.disk.format.records import Kind, Record
+from vsbbf.disk.format.records import RecordKind, WalRecord
 from vsbbf.disk.maintenance.checkpoints import Checkpoints, is_stale
 from vsbbf.disk.maintenance.reclaiming import Reclaimer
-from vsbbf.disk.maintenance.scheduler import Maintenance
+from vsbbf.disk.maintenance.scheduler import MaintenanceScheduler
 from vsbbf.disk.recovery.repairs import keep_damaged_files, repair_directory
 from vsbbf.disk.recovery.replay import Recovery
-from vsbbf.disk.recovery.scan import Survey, cause_of
-from vsbbf.disk.reserve import Reserve, require_space
+from vsbbf.disk.recovery.scan import DirectoryScan, cause_of
+from vsbbf.disk.reserve import SpaceReserve, require_space
 from vsbbf.disk.snapshots import write_snapshot
 from vsbbf.disk.threads import in_thread, remove, remove_later, wait_for_threads
-from vsbbf.disk.wal.log import Log
-from vsbbf.disk.wal.writer import Appender
+from vsbbf.disk.wal.log import Wal
+from vsbbf.disk.wal.writer import WalWriter
 from vsbbf.errors import Error, StorageError
 from vsbbf.filesystem import sync_path
 from vsbbf.filter.changes import Change, Shrunk
@@ -28,9 +28,16 @@ from vsbbf.filter.format.header import encode_header, filter_charge, header_afte
 from vsbbf.filter.format.stream import Export
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
-from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.store.names import NameLocks
-from vsbbf.store.persistence import PLAIN, Entry, Fsync, Keeper, StorageStats, Traits
+from vsbbf.store.persistence import (
+    NO_METADATA,
+    Entry,
+    FilterMetadata,
+    Fsync,
+    Persistence,
+    StorageStats,
+)
 from vsbbf.units import format_size
 
 # What closing may take at most: for a checkpoint, for the last sync, and for other threads.
@@ -38,14 +45,14 @@ CLOSING_CHECKPOINT_SECONDS = 1.5
 CLOSING_SYNC_SECONDS = 1.5
 CLOSING_THREADS_SECONDS = 0.5
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
-class DiskKeeper(Keeper):
-    _log: Log
-    _reserve: Reserve
+class DiskPersistence(Persistence):
+    _wal: Wal
+    _reserve: SpaceReserve
     _checkpoints: Checkpoints
-    _maintenance: Maintenance
+    _maintenance: MaintenanceScheduler
 
     def __init__(
         self, path: Path, fsync: Fsync, snapshot_after_bytes: int, skip_damaged: bool = False
@@ -63,11 +70,11 @@ class DiskKeeper(Keeper):
         self._locks = locks
         try:
             self._directory.open_for_writing()
-            survey = Survey(self._directory)
-            recovery = Recovery(survey, budget, clock, self._skip_damaged)
-            await take_turns(recovery.run())
-            self._adopt_recovered(survey, recovery)
-            await self._resume(survey)
+            scan = DirectoryScan(self._directory)
+            recovery = Recovery(scan, budget, clock, self._skip_damaged)
+            await run_cooperatively(recovery.run())
+            self._adopt_recovered(scan, recovery)
+            await self._resume(scan)
         except BaseException as error:
             self._directory.close()
             if not isinstance(error, OSError):
@@ -80,9 +87,9 @@ class DiskKeeper(Keeper):
 
     async def close(self) -> None:
         await self._maintenance.close(CLOSING_CHECKPOINT_SECONDS)
-        log_has_ended = await self._log.close(CLOSING_SYNC_SECONDS)
+        wal_has_ended = await self._wal.close(CLOSING_SYNC_SECONDS)
         # While a thread may still write, the lock stays. It ends with the process, as they do.
-        if await wait_for_threads(CLOSING_THREADS_SECONDS) and log_has_ended:
+        if await wait_for_threads(CLOSING_THREADS_SECONDS) and wal_has_ended:
             self._reserve.close()
             self._directory.close()
 
@@ -90,9 +97,9 @@ class DiskKeeper(Keeper):
         maintenance = self._maintenance
         return StorageStats(
             fsync=self._fsync,
-            error=self._log.failure or maintenance.refusal,
-            log_bytes=maintenance.log_weight,
-            log_syncs=self._log.syncs,
+            error=self._wal.failure or maintenance.refusal,
+            log_bytes=maintenance.wal_weight,
+            log_syncs=self._wal.syncs,
             snapshots=maintenance.finished,
             snapshot_failures=maintenance.failures,
             snapshot_running=maintenance.running,
@@ -104,23 +111,23 @@ class DiskKeeper(Keeper):
         if self._is_open and self._maintenance.start_if_due():
             await self._maintenance.wait_for_room()
 
-    async def admit(self, entry: Entry) -> None:
+    async def before_adding_bits(self, entry: Entry) -> None:
         self.require_applied(entry.name)
-        self._log.check()
+        self._wal.require_writable()
         if entry.unsaved:
             await self.save(entry)
 
     async def commit(self) -> None:
         self._maintenance.start_if_due()
-        await self._log.commit()
+        await self._wal.commit()
 
     async def require_room_to_save(self, size_bytes: int) -> None:
         await self._require_room(partial(require_space, self._directory.path, size_bytes))
 
     async def save(self, entry: Entry, frees_space: bool = False) -> None:
         base = await self._write_snapshot(entry, frees_space)
-        await self._record_base(Kind.STORED, entry, base, frees_space)
-        self.applied(entry.name)
+        await self._record_base(RecordKind.STORED, entry, base, frees_space)
+        self.confirm_applied(entry.name)
 
     async def save_shrunk(self, entry: Entry) -> None:
         is_logged = not entry.unsaved
@@ -133,77 +140,81 @@ class DiskKeeper(Keeper):
 
     async def record_created(self, entry: Entry) -> None:
         assert entry.core
-        entry.id = self._log.next_number()
+        entry.id = self._wal.next_number()
         header = encode_header(header_of(entry.core))
-        await self._record_base(Kind.CREATED, entry, header, frees_space=False)
+        await self._record_base(RecordKind.CREATED, entry, header, frees_space=False)
 
     async def record_imported(self, entry: Entry) -> None:
-        entry.id = self._log.next_number()
+        entry.id = self._wal.next_number()
         base = await self._write_snapshot(entry, frees_space=False)
-        await self._record_base(Kind.STORED, entry, base, frees_space=False)
+        await self._record_base(RecordKind.STORED, entry, base, frees_space=False)
 
     async def record_names(self, entries: Mapping[str, Entry | None]) -> None:
         payload = encode_names({name: each.id if each else 0 for name, each in entries.items()})
         is_drop = not any(entries.values())
-        await self._propose(entries, Kind.NAMED, 0, payload, self._follow, frees_space=is_drop)
+        await self._propose(
+            entries, RecordKind.NAMED, 0, payload, self._apply_record, frees_space=is_drop
+        )
 
     async def record_cleared(self, entry: Entry, present_number: int) -> None:
         """The empty filter becomes its base, so its snapshot and its records are not needed."""
         assert entry.core
         header = encode_header(header_after_clear(entry.core, present_number))
-        await self._record_base(Kind.CREATED, entry, header, frees_space=True)
+        await self._record_base(RecordKind.CREATED, entry, header, frees_space=True)
 
     async def record_shrunk(self, entry: Entry, change: Shrunk) -> None:
-        def note(record: Record) -> None:
-            entry.changed = record.number
+        def note(record: WalRecord) -> None:
+            entry.last_record_number = record.number
 
-        if not (entry.unsaved or self._log.lacks_layers_of(entry.id)):
+        if not (entry.unsaved or self._wal.lacks_layers_of(entry.id)):
             kind, payload = encode_change(change)
             try:
                 await self._propose([entry.name], kind, entry.id, payload, note, frees_space=True)
                 return
             except StorageError:
-                if not self._log.lacks_layers_of(entry.id):
+                if not self._wal.lacks_layers_of(entry.id):
                     raise
         # The log does not know the layers that it would shrink, so only a snapshot will do.
-        self._log.check(frees_space=True)
+        self._wal.require_writable(frees_space=True)
         await self._require_room(partial(self._reserve.require_loan, filter_charge(change.plans)))
         self._unapplied.add(entry.name)
         entry.unsaved = True
 
-    async def record_traits(self, entry: Entry, traits: Traits) -> None:
-        payload, then = encode_traits(traits), self._checkpoints.follow
+    async def record_metadata(self, entry: Entry, metadata: FilterMetadata) -> None:
+        payload, on_durable = encode_metadata(metadata), self._checkpoints.apply_record
         # A clear begins by taking the mark away. Lifetimes can be set without end.
-        frees_space = entry.traits.complete > traits.complete or (
-            traits.expires_at != entry.traits.expires_at and self._reserve.is_nearly_whole
+        frees_space = entry.metadata.complete > metadata.complete or (
+            metadata.expires_at != entry.metadata.expires_at and self._reserve.is_nearly_whole
         )
-        await self._propose([entry.name], Kind.TRAITS, entry.id, payload, then, frees_space)
+        await self._propose(
+            [entry.name], RecordKind.METADATA, entry.id, payload, on_durable, frees_space
+        )
         self._maintenance.start_if_due()
 
-    def applied(self, *names: str) -> None:
+    def confirm_applied(self, *names: str) -> None:
         self._unapplied.difference_update(names)
 
     def require_applied(self, name: str) -> None:
         if name in self._unapplied:
-            self._log.halt("a change was interrupted")
-            self._log.check()
+            self._wal.halt("a change was interrupted")
+            self._wal.require_writable()
 
     async def _propose(
         self,
         names: Iterable[str],
-        kind: Kind,
+        kind: RecordKind,
         filter_id: int,
         payload: bytes,
-        then: Callable[[Record], None],
+        on_durable: Callable[[WalRecord], None],
         frees_space: bool,
     ) -> None:
         for name in names:
             self.require_applied(name)
         self._unapplied.update(names)
         try:
-            await self._log.propose(kind, filter_id, payload, then, frees_space)
+            await self._wal.propose(kind, filter_id, payload, on_durable, frees_space)
         except StorageError:
-            if not self._log.halted:  # the record was withdrawn
+            if not self._wal.halted:  # the record was withdrawn
                 self._unapplied.difference_update(names)
             raise
 
@@ -216,15 +227,15 @@ class DiskKeeper(Keeper):
                 "it was not changed"
             ) from None
 
-    async def _write_snapshot(self, entry: Entry, frees_space: bool) -> Base:
+    async def _write_snapshot(self, entry: Entry, frees_space: bool) -> FilterBase:
         assert entry.core
-        self._log.check(frees_space)
-        number = self._log.next_number()
+        self._wal.require_writable(frees_space)
+        number = self._wal.next_number()
         path = self._directory.snapshot_path(entry.id, number)
         try:
             export = Export(entry.core)
             async with self._reserve.lending(export.size_bytes) if frees_space else nullcontext():
-                base = Base(number, await write_snapshot(path, export))
+                base = FilterBase(number, await write_snapshot(path, export))
             await in_thread(sync_path, path.parent)
         except OSError as error:
             remove_later([path])
@@ -232,26 +243,26 @@ class DiskKeeper(Keeper):
         return base
 
     async def _record_base(
-        self, kind: Kind, entry: Entry, base: Base | bytes, frees_space: bool
+        self, kind: RecordKind, entry: Entry, base: FilterBase | bytes, frees_space: bool
     ) -> None:
         """Log that the filter starts anew from a snapshot, or from the header of an empty one."""
 
-        def note(record: Record) -> None:
+        def note(record: WalRecord) -> None:
             self._adopt(entry)
-            self._follow(record)
+            self._apply_record(record)
 
         payload = encode_names({entry.name: entry.id})
-        payload += encode_stored(base) if isinstance(base, Base) else base
+        payload += encode_stored(base) if isinstance(base, FilterBase) else base
         try:
             await self._propose([entry.name], kind, entry.id, payload, note, frees_space)
         except StorageError:
-            if isinstance(base, Base) and not self._log.halted:  # the record was withdrawn
+            if isinstance(base, FilterBase) and not self._wal.halted:  # the record was withdrawn
                 remove_later([self._directory.snapshot_path(entry.id, base.number)])
             raise
         entry.unsaved = False
 
-    def _follow(self, record: Record) -> None:
-        self._checkpoints.follow(record)
+    def _apply_record(self, record: WalRecord) -> None:
+        self._checkpoints.apply_record(record)
         self._maintenance.note_freed()
         self._maintenance.start_if_due()
 
@@ -269,58 +280,65 @@ class DiskKeeper(Keeper):
 
     def _journal(self, entry: Entry, change: Change) -> None:
         kind, payload = encode_change(change)
-        entry.changed = self._log.append(kind, entry.id, payload).number
+        entry.last_record_number = self._wal.append(kind, entry.id, payload).number
 
-    def _adopt_recovered(self, survey: Survey, recovery: Recovery) -> None:
-        for name, filter_id in survey.catalogue.ids.items():
-            core, damage = recovery.cores.get(filter_id), survey.catalogue.bases[filter_id].damage
-            traits, changed = survey.catalogue.traits.get(filter_id, PLAIN), recovery.changed
-            self._adopt(Entry(name, core, damage, traits, filter_id, changed.get(filter_id, 0)))
+    def _adopt_recovered(self, scan: DirectoryScan, recovery: Recovery) -> None:
+        for name, filter_id in scan.catalogue.ids.items():
+            core, damage = recovery.cores.get(filter_id), scan.catalogue.bases[filter_id].damage
+            metadata, last_record_numbers = (
+                scan.catalogue.metadata.get(filter_id, NO_METADATA),
+                recovery.last_record_numbers,
+            )
+            self._adopt(
+                Entry(
+                    name, core, damage, metadata, filter_id, last_record_numbers.get(filter_id, 0)
+                )
+            )
             if damage:
-                _log.error("filter %r is damaged and answers only errors: %s", name, damage)
+                _logger.error("filter %r is damaged and answers only errors: %s", name, damage)
 
-    def _make_room_for_repairs(self, survey: Survey) -> None:
+    def _make_room_for_repairs(self, scan: DirectoryScan) -> None:
         """The disk may be full as well. Leaving a damaged log behind takes a checkpoint."""
-        needed_bytes = 2 * len(survey.found_manifest.data)
-        if survey.damage:
-            stale = (each for each in self._entries.values() if is_stale(each, survey.catalogue))
+        needed_bytes = 2 * len(scan.found_manifest.data)
+        if scan.damage:
+            stale = (each for each in self._entries.values() if is_stale(each, scan.catalogue))
             needed_bytes += sum(each.core.charged_bytes for each in stale if each.core)
         try:
             self._reserve.release(self._reserve.require_loan(needed_bytes))
         except OSError:
-            if survey.damage:
+            if scan.damage:
                 raise Error(
                     f"setting the damaged filters aside needs {format_size(needed_bytes)} of free "
                     f"space in {self._directory.path}: make room, or move it to a larger disk"
                 ) from None
 
-    async def _resume(self, survey: Survey) -> None:
+    async def _resume(self, scan: DirectoryScan) -> None:
         """Put the directory in order, and start the log and its upkeep."""
-        directory, catalogue = self._directory, survey.catalogue
-        self._reserve = reserve = Reserve(directory.reserve_path)
-        if survey.damage or survey.found_manifest.outdated:
-            self._make_room_for_repairs(survey)
-        damaged_snapshots = keep_damaged_files(survey)
-        segment, end = survey.last_segment, survey.end
-        if survey.damage:  # the old log stays as it is until the manifest has left it behind
-            serial = max([segment.serial, survey.synced[0], *directory.segments()]) + 1
+        directory, catalogue = self._directory, scan.catalogue
+        self._reserve = reserve = SpaceReserve(directory.reserve_path)
+        if scan.damage or scan.found_manifest.outdated:
+            self._make_room_for_repairs(scan)
+        damaged_snapshots = keep_damaged_files(scan)
+        segment, end = scan.last_segment, scan.end
+        if scan.damage:  # the old log stays as it is until the manifest has left it behind
+            serial = max([segment.serial, scan.synced[0], *directory.segments()]) + 1
             segment, end = segment._replace(serial=serial), 0
         else:
-            repair_directory(survey)
+            repair_directory(scan)
 
-        appender = Appender(directory, segment, end, reserve.size_bytes)
+        writer = WalWriter(directory, segment, end, reserve.size_bytes)
         sync_always = self._fsync == "always"
-        self._log = log = Log(appender, reserve, survey.last_number, sync_always, catalogue.needs)
-        log.weight = survey.log_weight
+        self._wal = wal = Wal(writer, reserve, scan.last_number, sync_always, catalogue.needs)
+        wal.weight = scan.wal_weight
         self._checkpoints = checkpoints = Checkpoints(
-            directory, log, catalogue, self._entries, self._locks, self.require_applied
+            directory, wal, catalogue, self._entries, self._locks, self.require_applied
         )
-        if survey.damage:
+        if scan.damage:
             await checkpoints.take(new_segment=False)
         remove(damaged_snapshots)
         reserve.try_refill()
-        reclaimer = Reclaimer(directory, log, reserve, checkpoints, self._save_to_free_space)
-        self._maintenance = Maintenance(
-            directory, log, reserve, checkpoints, reclaimer, self._snapshot_after_bytes
+        reclaimer = Reclaimer(directory, wal, reserve, checkpoints, self._save_to_free_space)
+        self._maintenance = MaintenanceScheduler(
+            directory, wal, reserve, checkpoints, reclaimer, self._snapshot_after_bytes
         )
         self._is_open = True

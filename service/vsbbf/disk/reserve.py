@@ -48,7 +48,7 @@ def require_space(path: Path, size_bytes: int) -> None:
         raise _no_space()
 
 
-class Reserve:
+class SpaceReserve:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._file = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)

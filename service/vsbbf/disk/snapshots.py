@@ -19,7 +19,7 @@ from vsbbf.filter.format.header import PREAMBLE, Header, decode_header, header_s
 from vsbbf.filter.format.stream import Export, read_filter
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
-from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.scheduling.steps import Steps, finish
 
 
@@ -27,7 +27,7 @@ async def write_snapshot(path: Path, export: Export) -> int:
     """Returns the checksum of the file's checksums. The directory is still to be synced."""
     chunks, checksum, left_bytes = iter(export), 0, export.size_bytes
     try:
-        while part := await take_turns(_take(chunks)):
+        while part := await run_cooperatively(_take(chunks)):
             mode = "wb" if left_bytes == export.size_bytes else "ab"
             await in_thread(_write, path, mode, part, left_bytes)
             checksum, left_bytes = zlib.crc32(part[-1]), left_bytes - sum(map(len, part))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from vsbbf.edge.load import Load
-from vsbbf.edge.request_metrics import Traffic
+from vsbbf.edge.request_metrics import RequestMetrics
 from vsbbf.edge.tokens import Tokens
 from vsbbf.store.backend import Backend
 
@@ -13,4 +13,4 @@ class Context:
     store: Backend
     load: Load
     tokens: Tokens
-    traffic: Traffic = field(default_factory=Traffic)
+    metrics: RequestMetrics = field(default_factory=RequestMetrics)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from vsbbf.edge.load import Claim
+from vsbbf.edge.load import Reservation
 from vsbbf.errors import TooLargeError
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.scheduling.steps import Steps
@@ -10,11 +10,13 @@ from vsbbf.scheduling.steps import Steps
 _BYTES_PER_KEY = 2 * DIGEST_BYTES + 8  # its digest, that again for the log, and its answer
 
 
-def gather(slices: Iterator[Bytes], max_keys: int, claim: Claim) -> Steps[Bytes]:
+def collect_digests(
+    slices: Iterator[Bytes], max_keys: int, reservation: Reservation
+) -> Steps[Bytes]:
     """All the digests of a batch, so that a fault anywhere in it is found before it is applied."""
     digests = more = next(slices, b"")
     while len(digests) <= max_keys * DIGEST_BYTES:
-        claim.take(len(more) // DIGEST_BYTES * _BYTES_PER_KEY)
+        reservation.take(len(more) // DIGEST_BYTES * _BYTES_PER_KEY)
         if not (more := next(slices, b"")):
             return digests
         if not isinstance(digests, bytearray):

@@ -6,10 +6,10 @@ from vsbbf.errors import Error
 
 FAILED = "the server failed: its log has the cause"
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
 def report_failure(what: str, error: BaseException) -> Error:
     """Log the exception with its traceback, and return the error to answer with."""
-    _log.error("%s failed", what, exc_info=error)
+    _logger.error("%s failed", what, exc_info=error)
     return Error(FAILED)

@@ -13,7 +13,7 @@ SMALL_REQUEST_BYTES = 64 << 10
 """Never refused for the load, so that large requests cannot shut everyone out."""
 
 
-class Watched(Protocol):
+class WatchedConnection(Protocol):
     def check_progress(self, now: float) -> None:
         """Hang up if the peer has been idle or slow for too long."""
 
@@ -22,13 +22,13 @@ class Load:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.in_flight_bytes = 0
-        self.connections: set[Watched] = set()
+        self.connections: set[WatchedConnection] = set()
         """Also those that have gone and left work behind."""
         self.opening: set[object] = set()
         """Accepted, and not yet among the connections."""
         self.refused_connections = 0
 
-    def opened(self, connection: Watched) -> None:
+    def opened(self, connection: WatchedConnection) -> None:
         self.opening.discard(connection)
         self.connections.add(connection)
 
@@ -48,7 +48,7 @@ class Load:
                 await asyncio.sleep(0)
 
 
-class Claim:
+class Reservation:
     """One request's share of the memory in flight."""
 
     __slots__ = ("_load", "size_bytes")

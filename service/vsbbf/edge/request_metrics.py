@@ -18,7 +18,7 @@ class Latency:
         self.total_seconds += seconds * requests
 
 
-class Traffic:
+class RequestMetrics:
     """Keys are the server's own words, never a user's."""
 
     def __init__(self) -> None:

@@ -29,7 +29,7 @@ _REFUSE_ABSENT = bytes([REFUSED]) + bytes(255)
 
 
 @dataclass(slots=True)
-class Traffic:
+class KeyCounters:
     inserted_keys: int = 0
     queried_keys: int = 0
     present_keys: int = 0
@@ -46,7 +46,7 @@ class Core:
         # A shrink can move these two away from the plan.
         self.error_rate = plan.error_rate
         self.on_full = plan.on_full
-        self.traffic = Traffic()
+        self.counters = KeyCounters()
         self.journal: Journal | None = None
         self.removals = 0
         """Counts the changes that took live bits away, which an export cannot survive."""
@@ -110,10 +110,10 @@ class Core:
     def query(self, digests: Bytes) -> bytearray:
         """Flag the keys of one slice that may be present."""
         present = bytearray(len(digests) // DIGEST_BYTES)
-        traffic = self.traffic
+        counters = self.counters
         for generation in self.live():
-            traffic.present_keys += generation.query(digests, present)
-        traffic.queried_keys += len(present)
+            counters.present_keys += generation.query(digests, present)
+        counters.queried_keys += len(present)
         return present
 
     def insert(self, digests: Bytes) -> Steps[bytearray]:
@@ -136,7 +136,7 @@ class Core:
                     if self.journal:
                         self.journal(Counted(older.slot, older.count, older.over_capacity))
             added += present.translate(_NEGATE)
-        self.traffic.inserted_keys += len(added)
+        self.counters.inserted_keys += len(added)
         return added
 
     def insert_while_there_is_room(self, digests: Bytes) -> Steps[bytearray]:

@@ -100,14 +100,14 @@ class Generation:
 
     def clear(self) -> Steps[None]:
         """Back to one empty layer."""
-        self.reconsider()
+        self.forget_active_layer()
         self.count = 0
         while len(self.layers) > 1:
             yield from self.layers.pop().release()
         yield from self.layers[0].clear()
         self.over_capacity = False
 
-    def reconsider(self) -> None:
+    def forget_active_layer(self) -> None:
         """Forget which layer takes keys, after a change to the layers."""
         self._room = 0
 
@@ -149,7 +149,7 @@ def overfull(plan: LayerPlan, fills: Sequence[float]) -> bool:
 def _spare_by_fill(plan: LayerPlan, fills: Sequence[float]) -> int:
     hashes = sum(compress(plan.shape.block_hashes, plan.shape.sizes))
     margin = 5 * math.sqrt(plan.capacity / min(hashes, 1))  # more than chance accounts for
-    return int(plan.capacity + margin - maths.keys_behind(plan.shape, fills))
+    return int(plan.capacity + margin - maths.estimated_keys(plan.shape, fills))
 
 
 def _spare_keys(layer: Layer) -> int:

@@ -25,7 +25,7 @@ from vsbbf.filter.replay import apply
 from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing.plan import check_fits, make_plan
 from vsbbf.filter.spec import Window, parse_spec
-from vsbbf.filter.stats import Stats, check_markable, describe, new_epoch
+from vsbbf.filter.stats import Stats, check_can_mark_complete, describe, new_epoch
 from vsbbf.kernel.buffers import SLICE_DIGEST_BYTES, all_flagged
 from vsbbf.kernel.keys import Key, digest_all, digest_list
 from vsbbf.memory.budget import Budget
@@ -35,7 +35,7 @@ from vsbbf.scheduling.steps import Steps, finish
 
 T = TypeVar("T")
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 _machine_bytes = cache(memory_limit_bytes)
 
 
@@ -140,7 +140,7 @@ class Filter:
         every key present unless the filter is marked. Clearing, swapping and loading unmark it.
         """
         with self._writer:
-            check_markable(self._core.plan.window, epoch, self._epoch)
+            check_can_mark_complete(self._core.plan.window, epoch, self._epoch)
             self._complete = True
             return self.stats()
 
@@ -219,7 +219,7 @@ class Filter:
             was_over = self._core.over_capacity
             added = self._change(self._core.insert(digests))
             if self._core.over_capacity and not was_over:
-                _log.warning("a filter is over capacity, and its error rate is rising")
+                _logger.warning("a filter is over capacity, and its error rate is rising")
             return added
 
     def _require_writable(self) -> None:

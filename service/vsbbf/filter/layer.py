@@ -11,7 +11,7 @@ from vsbbf.filter.sizing import maths
 from vsbbf.filter.sizing.plan import LayerPlan
 from vsbbf.filter.sizing.shape import Shape
 from vsbbf.kernel.buffers import Bytes, Flags, Words, count_ones
-from vsbbf.kernel.table import MARK_BITS, MASKS, OFFSETS, ONES
+from vsbbf.kernel.table import MASKS, OFFSETS, ONES, POINT_BITS
 from vsbbf.memory.budget import Budget
 from vsbbf.memory.pages import Pages, charge_for, covering_pages
 from vsbbf.scheduling.steps import SLICE_BYTES, Steps
@@ -63,7 +63,7 @@ class Layer:
         return maths.error_rate_after(self.shape, self.fills(), after_keys)
 
     def estimated_count(self) -> float:
-        return maths.keys_behind(self.shape, self.fills())
+        return maths.estimated_keys(self.shape, self.fills())
 
     def words(self, block: int) -> Words:
         """A view of one block's bits."""
@@ -112,9 +112,9 @@ class Layer:
         for slot, size, count in zip(self.shape.table_slots, plan.shape.sizes, ones, strict=True):
             table[MASKS + slot] = max(size - 1, 0)
             table[ONES + slot] = count
-        # A skipped mark still touches the byte at its offset: keep that off the freed pages.
+        # A skipped point still touches the byte at its offset: keep that off the freed pages.
         first_kept = self._byte_ranges(plan.shape.sizes)[0][0] * 8
-        for slot in range(MARK_BITS):
+        for slot in range(POINT_BITS):
             if not table[MASKS + slot]:
                 table[OFFSETS + slot] = first_kept
         # In one step, so that no exception can leave a table that the plan does not describe.

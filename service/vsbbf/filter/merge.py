@@ -105,7 +105,7 @@ def _folded_slices(layer: Layer, block: int, start: int, stop: int, size: int) -
 
 
 def _absorb(target: Core, into: Generation, source: Generation) -> Steps[None]:
-    into.reconsider()
+    into.forget_active_layer()
     for ours, theirs in zip(into.layers, source.layers, strict=False):
         for block, start, stop in ours.slices():
             for words in _folded_slices(theirs, block, start, stop, ours.shape.sizes[block] // 64):
@@ -136,7 +136,7 @@ def _require_room(layers: Sequence[Layer], generations: Sequence[Generation]) ->
             fills[block] += count_ones(union) / sizes[block]
         if overfull(ours.plan, fills):
             raise FilterFullError(
-                f"the union would hold about {maths.keys_behind(ours.shape, fills):,.0f} keys, "
+                f"the union would hold about {maths.estimated_keys(ours.shape, fills):,.0f} keys, "
                 f"over the capacity of {ours.plan.capacity:,}, so nothing was merged. "
                 "Merge into a filter whose on_full is degrade"
             )

@@ -28,6 +28,6 @@ def apply(core: Core, change: Change) -> Steps[None]:
             core.removals += 1
             core.error_rate, core.on_full = error_rate, on_full
             for generation in core.generations:
-                generation.reconsider()
+                generation.forget_active_layer()
             for layer, plan in zip(core.layers, plans, strict=True):
                 yield from layer.shrink(plan)

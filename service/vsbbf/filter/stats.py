@@ -72,7 +72,7 @@ def new_epoch() -> str:
     return secrets.token_hex(8)
 
 
-def check_markable(window: Window | None, epoch: str, expected: str) -> None:
+def check_can_mark_complete(window: Window | None, epoch: str, expected: str) -> None:
     """Before a filter is marked as holding every key of a store."""
     if window:
         raise InvalidSpecError("a filter with a window forgets keys, so it is never complete")
@@ -107,7 +107,7 @@ def describe(
             if generation in live:
                 # Keys that were inserted again since then count in a newer generation.
                 own_share = generation.count / inserted if inserted and core.plan.window else 1
-                estimated_count += maths.keys_behind(view.plan.shape, view.fills) * own_share
+                estimated_count += maths.estimated_keys(view.plan.shape, view.fills) * own_share
                 layers.append(_layer_stats(view.plan, view.fills, layer.count, age))
             else:
                 empty = [0.0 if size else 1.0 for size in view.plan.shape.sizes]
@@ -131,9 +131,9 @@ def describe(
         on_full=core.on_full,
         window=core.plan.window,
         expansion=core.plan.expansion,
-        inserted_keys=core.traffic.inserted_keys,
-        queried_keys=core.traffic.queried_keys,
-        present_keys=core.traffic.present_keys,
+        inserted_keys=core.counters.inserted_keys,
+        queried_keys=core.counters.queried_keys,
+        present_keys=core.counters.present_keys,
         layers=layers,
     )
 

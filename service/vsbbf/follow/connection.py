@@ -12,22 +12,29 @@ import hiredis
 from vsbbf.errors import Error
 from vsbbf.follow.source import Source
 
-PATIENCE_SECONDS = 5.0
+TIMEOUT_SECONDS = 5.0
 """For any sign of life, before the connection is given up."""
 
 _READ_BYTES = 256 << 10
-_PASSING = ("LOADING", "BUSY", "MASTERDOWN", "TRYAGAIN", "MISCONF", "ERR max number of clients")
+_TEMPORARY_ERRORS = (
+    "LOADING",
+    "BUSY",
+    "MASTERDOWN",
+    "TRYAGAIN",
+    "MISCONF",
+    "ERR max number of clients",
+)
 
 
-class LinkError(Error):
+class SourceError(Error):
     """The store cannot be reached for now."""
 
 
-class RefusedError(LinkError):
+class SourceRefusedError(SourceError):
     """The store cannot be followed as it is set up."""
 
 
-class Link:
+class SourceConnection:
     def __init__(
         self, source: Source, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
@@ -36,14 +43,16 @@ class Link:
         self._awaited: deque[asyncio.Future[Any]] = deque()
 
     @classmethod
-    async def connect(cls, source: Source) -> "Link":
+    async def connect(cls, source: Source) -> "SourceConnection":
         try:
-            async with asyncio.timeout(PATIENCE_SECONDS):
+            async with asyncio.timeout(TIMEOUT_SECONDS):
                 streams = await asyncio.open_connection(source.host, source.port, ssl=source.tls)
         except ssl.SSLCertVerificationError as error:
-            raise RefusedError(f"its certificate is not trusted ({error.verify_message})") from None
+            raise SourceRefusedError(
+                f"its certificate is not trusted ({error.verify_message})"
+            ) from None
         except (OSError, UnicodeError) as error:
-            raise LinkError(
+            raise SourceError(
                 f"cannot connect ({getattr(error, 'strerror', None) or 'no answer'})"
             ) from None
         return cls(source, *streams)
@@ -56,39 +65,39 @@ class Link:
         parser = hiredis.Reader(notEnoughData=...)
         try:
             while True:
-                async with asyncio.timeout(PATIENCE_SECONDS):
+                async with asyncio.timeout(TIMEOUT_SECONDS):
                     data = await self._reader.read(_READ_BYTES)
                 if not data:
-                    raise LinkError("it closed the connection")
+                    raise SourceError("it closed the connection")
                 parser.feed(data)
                 while (message := parser.gets()) is not ...:
                     if isinstance(message, hiredis.PushNotification):
                         if message[0] == b"invalidate":
                             await written(message[1])
                     elif not self._awaited:
-                        raise LinkError("it sent a reply that nothing asked for")
+                        raise SourceError("it sent a reply that nothing asked for")
                     elif not (reply := self._awaited.popleft()).done():
                         reply.set_result(message)
         except hiredis.ProtocolError:
-            raise RefusedError("it does not speak the Redis protocol") from None
+            raise SourceRefusedError("it does not speak the Redis protocol") from None
         except OSError as error:
-            cause = error.strerror or f"no answer for {PATIENCE_SECONDS:g} seconds"
-            raise LinkError(f"the connection was lost ({cause})") from None
+            cause = error.strerror or f"no answer for {TIMEOUT_SECONDS:g} seconds"
+            raise SourceError(f"the connection was lost ({cause})") from None
 
-    async def call(self, *words: bytes | str | int) -> Any:
+    async def call(self, *arguments: bytes | str | int) -> Any:
         """Waits for as long as `listen` runs."""
         if self._writer.is_closing():
-            raise LinkError("it closed the connection")
+            raise SourceError("it closed the connection")
         self._awaited.append(reply := asyncio.get_running_loop().create_future())
-        self._writer.write(hiredis.pack_command(words))  # type: ignore[arg-type]
+        self._writer.write(hiredis.pack_command(arguments))  # type: ignore[arg-type]
         if not isinstance(answer := await reply, hiredis.ReplyError):
             return answer
         # An unknown command's error repeats its arguments.
         text = str(answer).partition(", with args")[0][:200]
         if password := self._source.password:
             text = text.replace(password.decode(errors="replace"), "...")
-        kind = LinkError if text.startswith(_PASSING) else RefusedError
-        raise kind(f"it answered {words[0]!s} with {text!r}")
+        kind = SourceError if text.startswith(_TEMPORARY_ERRORS) else SourceRefusedError
+        raise kind(f"it answered {arguments[0]!s} with {text!r}")
 
     async def track(self) -> None:
         """Log in, and have every write under the prefix reported from now on."""
@@ -96,7 +105,7 @@ class Link:
         login = () if source.password is None else ("AUTH", source.user, source.password)
         hello = await self.call("HELLO", 3, *login)
         if not isinstance(hello, dict) or hello.get(b"mode") != b"standalone":
-            raise RefusedError(
+            raise SourceRefusedError(
                 "it is not a standalone server, and a cluster node has only some keys"
             )
         if source.database:
@@ -106,9 +115,11 @@ class Link:
         # Newer servers do not report writes to keys that the user may not read.
         try:
             await self.call("EXISTS", source.prefix + secrets.token_bytes(16))
-        except RefusedError as error:
+        except SourceRefusedError as error:
             if "key" in str(error):
-                raise RefusedError("its user may not read every key under the prefix") from None
+                raise SourceRefusedError(
+                    "its user may not read every key under the prefix"
+                ) from None
 
     def close(self) -> None:
         self._writer.transport.abort()

@@ -11,16 +11,16 @@ from vsbbf.filter.spec import parse_spec
 from vsbbf.kernel.keys import digest_list
 from vsbbf.memory.budget import FILTER_BOOKKEEPING_BYTES, Budget, layer_bytes_within
 from vsbbf.scheduling.clock import Clock
-from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.scheduling.steps import SLICE_KEYS, finish
 
 HEADROOM = 1.5
 MIN_CAPACITY = 10_000
 
 
-class Copies:
+class DoubleBuffer:
     def __init__(self, budget: Budget, clock: Clock, error_rate: float) -> None:
-        self.is_whole = False
+        self.is_complete = False
         """The serving copy has had a whole scan, and every write since that began."""
         self._budget, self._clock, self._error_rate = budget, clock, error_rate
         # It stands in while there is no copy, so that there are always stats.
@@ -40,37 +40,37 @@ class Copies:
         for at in range(0, len(keys), SLICE_KEYS):
             digests = digest_list([*keys[at : at + SLICE_KEYS]])
             async with self._writer:
-                if self.is_whole and not scanned:
-                    await take_turns(self.serving.insert(digests))
+                if self.is_complete and not scanned:
+                    await run_cooperatively(self.serving.insert(digests))
                 if self._building:
-                    await take_turns(self._building.insert(digests))
+                    await run_cooperatively(self._building.insert(digests))
 
     @asynccontextmanager
     async def building(self, keys: int) -> AsyncIterator[None]:
         """Whatever is added meanwhile goes into a new copy, which then takes over."""
         plan = self._plan(capacity=max(int(keys * HEADROOM), MIN_CAPACITY))
-        if not self.is_whole or plan.charged_bytes > self._budget.free_bytes:
-            self.is_whole = False
+        if not self.is_complete or plan.charged_bytes > self._budget.free_bytes:
+            self.is_complete = False
             await self._serve(self._empty)
         if plan.charged_bytes > self._budget.free_bytes:
             room = layer_bytes_within(self._budget.free_bytes - FILTER_BOOKKEEPING_BYTES)
             with suppress(InvalidSpecError):  # then nothing useful fits, and creating says so
                 plan = self._plan(memory=room, capacity=max(keys, 1))
-        self._building = await take_turns(Core.create(plan, self._budget, self._clock))
+        self._building = await run_cooperatively(Core.create(plan, self._budget, self._clock))
         yield
         await self._serve(self._building)
 
     async def abandon(self) -> None:
         """Writes may have been missed. Nothing else may be under way."""
-        self.is_whole = False
+        self.is_complete = False
         if unfinished := self._building:
             self._building = None
-            await take_turns(unfinished.release())
+            await run_cooperatively(unfinished.release())
 
     async def _serve(self, core: Core) -> None:
         async with self._writer:
-            old, self.serving, core.traffic = self.serving, core, self.serving.traffic
-            self.is_whole, self._building = core is not self._empty, None
+            old, self.serving, core.counters = self.serving, core, self.serving.counters
+            self.is_complete, self._building = core is not self._empty, None
         if old is not self._empty:
             finish(old.release())  # in one step: this may be cancelled at any pause
 

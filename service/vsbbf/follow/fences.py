@@ -3,7 +3,7 @@
 import asyncio
 import re
 
-from vsbbf.follow.connection import Link, LinkError, RefusedError
+from vsbbf.follow.connection import SourceConnection, SourceError, SourceRefusedError
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.waiting import wait_at_most
 
@@ -16,12 +16,12 @@ _PINGS = re.compile(rb"cmdstat_ping:calls=(\d+)")
 
 
 class Fences:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, connection: SourceConnection) -> None:
         self.passed_at: float | None = None
         """When the last fence that has come back was sent."""
         self.is_cut_off = False
         """The store is a replica, and has lost its primary."""
-        self._link = link
+        self._connection = connection
         self._wanted = asyncio.Event()
         self._next: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self._under_way = self._next
@@ -49,13 +49,15 @@ class Fences:
     async def _fence(self) -> None:
         sent_at = steady_time()
         # Reports go out at the end of the store's loop pass, so the first reply can overtake them.
-        await self._link.call("PING")
-        sections = (self._link.call("INFO", each) for each in ("commandstats", "replication"))
+        await self._connection.call("PING")
+        sections = (self._connection.call("INFO", each) for each in ("commandstats", "replication"))
         info = b"".join(await asyncio.gather(*sections))
         if (pings := _PINGS.search(info)) is None and self._counters is None:
-            raise RefusedError("its INFO has no command counts, so a SWAPDB would go unnoticed")
+            raise SourceRefusedError(
+                "its INFO has no command counts, so a SWAPDB would go unnoticed"
+            )
         changes, count = _SILENT_CHANGES.findall(info), int(pings[1]) if pings else 0
         if self._counters and (changes != self._counters[0] or count <= self._counters[1]):
-            raise LinkError("its databases were swapped, its role changed or its counters reset")
+            raise SourceError("its databases were swapped, its role changed or its counters reset")
         self._counters, self.passed_at = (changes, count), sent_at
         self.is_cut_off = b"master_link_status:down" in info

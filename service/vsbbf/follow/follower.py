@@ -8,10 +8,10 @@ from urllib.parse import quote_from_bytes
 
 from vsbbf.errors import Error, OverBudgetError, quote
 from vsbbf.filter.core import Core
-from vsbbf.follow.connection import Link, LinkError, RefusedError
-from vsbbf.follow.double_buffer import MIN_CAPACITY, Copies
+from vsbbf.follow.connection import SourceConnection, SourceError, SourceRefusedError
+from vsbbf.follow.double_buffer import MIN_CAPACITY, DoubleBuffer
 from vsbbf.follow.fences import MAX_LAG_SECONDS, Fences
-from vsbbf.follow.scanning import scan, take_census
+from vsbbf.follow.scanning import estimate_key_counts, scan
 from vsbbf.follow.source import Source
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock, steady_time
@@ -30,11 +30,11 @@ _DETAILS: dict[Doubt | None, str] = {
     "replica_cut_off": "the store is a replica that has lost its primary",
 }
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
 class Follower:
-    _copies: Copies
+    _buffers: DoubleBuffer
 
     def __init__(self, source: Source) -> None:
         self.name = source.name
@@ -50,14 +50,14 @@ class Follower:
 
     @property
     def core(self) -> Core:
-        return self._copies.serving
+        return self._buffers.serving
 
     async def start(self, budget: Budget, clock: Clock) -> None:
         """A store that is down may come up later. One that refuses is a mistake in the settings."""
-        self._copies = Copies(budget, clock, self._source.error_rate)
+        self._buffers = DoubleBuffer(budget, clock, self._source.error_rate)
         self._task = asyncio.create_task(self._run())
         await self._tried.wait()
-        if isinstance(self._failure, RefusedError):
+        if isinstance(self._failure, SourceRefusedError):
             await self.close()
             raise Error(f"{quote(self.name)} cannot follow {self._source.shown}: {self._failure}")
 
@@ -68,10 +68,10 @@ class Follower:
     def doubt(self) -> Doubt | None:
         fences = self._fences
         if fences is None:
-            return "refused" if isinstance(self._failure, RefusedError) else "connecting"
+            return "refused" if isinstance(self._failure, SourceRefusedError) else "connecting"
         if fences.passed_at is None or steady_time() - fences.passed_at > MAX_LAG_SECONDS:
             return "silent"
-        if not self._copies.is_whole:
+        if not self._buffers.is_complete:
             return "scanning"
         return "replica_cut_off" if fences.is_cut_off else None
 
@@ -104,20 +104,22 @@ class Follower:
             scans, known = self._scans, str(self._failure)
             try:
                 await self._follow()
-            except* (LinkError, OverBudgetError) as group:
+            except* (SourceError, OverBudgetError) as group:
                 self._failure = _first_of(group)
             except* Exception:
-                _log.exception("following %r failed", self.name)
-                self._failure = LinkError("following failed: the server's log has the cause")
+                _logger.exception("following %r failed", self.name)
+                self._failure = SourceError("following failed: the server's log has the cause")
             if isinstance(self._failure, OverBudgetError):
-                self._failure = RefusedError(f"its filter does not fit the budget: {self._failure}")
-            fatal = isinstance(self._failure, RefusedError) and not self._tried.is_set()
+                self._failure = SourceRefusedError(
+                    f"its filter does not fit the budget: {self._failure}"
+                )
+            fatal = isinstance(self._failure, SourceRefusedError) and not self._tried.is_set()
             if not fatal and (str(self._failure) != known or self._scans > scans):
-                _log.warning(
+                _logger.warning(
                     "filter %r is not in step with its store: %s", self.name, self._failure
                 )
             self._tried.set()
-            await self._copies.abandon()
+            await self._buffers.abandon()
             delay = (
                 _FIRST_RETRY_SECONDS if self._scans > scans else min(2 * delay, _LAST_RETRY_SECONDS)
             )
@@ -125,22 +127,24 @@ class Follower:
 
     async def _follow(self) -> None:
         """Over one connection, until that fails."""
-        with closing(await Link.connect(self._source)) as link:
+        with closing(await SourceConnection.connect(self._source)) as connection:
             try:
                 async with asyncio.TaskGroup() as tasks:
-                    tasks.create_task(self._vital(link.listen(self._written)))
-                    await link.track()
-                    await link.call("SCAN", 0, "COUNT", 1)  # so that a refusal comes at the start
-                    fences = Fences(link)
-                    tasks.create_task(self._vital(fences.run()))
+                    tasks.create_task(self._doubt_when_ended(connection.listen(self._written)))
+                    await connection.track()
+                    await connection.call(
+                        "SCAN", 0, "COUNT", 1
+                    )  # so that a refusal comes at the start
+                    fences = Fences(connection)
+                    tasks.create_task(self._doubt_when_ended(fences.run()))
                     if await fences.pass_one():
                         self._fences = fences
                         self._tried.set()
-                        await self._keep_building(link, fences)
+                        await self._keep_building(connection, fences)
             finally:
                 self._fences, self._is_scanning, self._progress = None, False, 0.0
 
-    async def _vital(self, work: Awaitable[None]) -> None:
+    async def _doubt_when_ended(self, work: Awaitable[None]) -> None:
         """Doubt begins in the very step that a failure is seen, not once the tasks have ended."""
         try:
             await work
@@ -149,46 +153,48 @@ class Follower:
 
     async def _written(self, keys: list[bytes] | None) -> None:
         if keys is None:
-            raise LinkError("it was flushed or reloaded")
-        await self._copies.add(keys)
+            raise SourceError("it was flushed or reloaded")
+        await self._buffers.add(keys)
 
-    async def _keep_building(self, link: Link, fences: Fences) -> None:
+    async def _keep_building(self, connection: SourceConnection, fences: Fences) -> None:
         while True:
             started = steady_time()
-            all_keys = await self._build(link, fences)
+            all_keys = await self._build(connection, fences)
             if self._scans == 1 or self._failure:
-                _log.info("filter %r is in step with %s", self.name, self._source.shown)
+                _logger.info("filter %r is in step with %s", self.name, self._source.shown)
             self._failure = None
             rested_at = steady_time() + _REST_FACTOR * (steady_time() - started)
-            await self._wait_until_stale(link, all_keys, rested_at)
+            await self._wait_until_stale(connection, all_keys, rested_at)
 
-    async def _build(self, link: Link, fences: Fences) -> int:
+    async def _build(self, connection: SourceConnection, fences: Fences) -> int:
         """Returns how many keys the store has in all."""
         self._rebuild_wanted.clear()
         self._is_scanning, self._progress, self._scanned_keys = True, 0.0, 0
-        census = await take_census(link, self._source.prefix)
-        async with self._copies.building(census.our_keys):
-            async for keys, progress in scan(link, self._source.prefix):
+        counts = await estimate_key_counts(connection, self._source.prefix)
+        async with self._buffers.building(counts.our_keys):
+            async for keys, progress in scan(connection, self._source.prefix):
                 self._progress = progress
-                await self._copies.add(keys, scanned=True)
+                await self._buffers.add(keys, scanned=True)
                 self._scanned_keys += len(keys)
             # A key that the scan missed because it was written meanwhile has been reported by then.
             if not await fences.pass_one():
-                raise LinkError("the connection was lost")
+                raise SourceError("the connection was lost")
         self._is_scanning, self._scans = False, self._scans + 1
-        return max(census.all_keys, self._scanned_keys)
+        return max(counts.all_keys, self._scanned_keys)
 
-    async def _wait_until_stale(self, link: Link, all_keys: int, rested_at: float) -> None:
+    async def _wait_until_stale(
+        self, connection: SourceConnection, all_keys: int, rested_at: float
+    ) -> None:
         """Keys that are gone still fill the filter. Until the rebuild, it grows."""
-        copies, built = self._copies, self._copies.count
+        buffers, built = self._buffers, self._buffers.count
         while not self._rebuild_wanted.is_set():
             await wait_at_most(_REVIEW_SECONDS, self._rebuild_wanted)
             if steady_time() < rested_at:
                 continue
-            if copies.has_outgrown_its_plan and copies.count > built * 1.25:
+            if buffers.has_outgrown_its_plan and buffers.count > built * 1.25:
                 return
-            all_keys = max(all_keys, left := await link.call("DBSIZE"))
-            if left < all_keys / 2 and copies.count > MIN_CAPACITY / 10:
+            all_keys = max(all_keys, left := await connection.call("DBSIZE"))
+            if left < all_keys / 2 and buffers.count > MIN_CAPACITY / 10:
                 return
 
 

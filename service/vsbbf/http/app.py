@@ -14,12 +14,12 @@ from starlette.types import Receive, Scope, Send
 from vsbbf import __version__
 from vsbbf.edge.context import Context
 from vsbbf.edge.failures import FAILED, report_failure
-from vsbbf.edge.load import Claim
+from vsbbf.edge.load import Reservation
 from vsbbf.errors import Error, FilterChangedError, InvalidRequestError, quote
 from vsbbf.http import batches
 from vsbbf.http.access import Access, role_needed
 from vsbbf.http.api import openapi, status_page
-from vsbbf.http.api.routes import CLAIM, router
+from vsbbf.http.api.routes import RESERVATION, router
 from vsbbf.http.batches import Batch
 from vsbbf.http.bodies import read_batch_body
 from vsbbf.http.problems import MethodNotAllowedError, RouteNotFoundError, problem_reply
@@ -28,7 +28,7 @@ from vsbbf.http.replies import Reply
 UNFINISHED = "vsbbf.unfinished"
 """In a scope, the answer to a batch that its connection has already begun."""
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
 class App:
@@ -36,16 +36,16 @@ class App:
         self.context = context
         self.access = access
         self._api = _Api(context)
-        self._latency = [context.traffic.latency["http", each] for each in ("query", "insert")]
+        self._latency = [context.metrics.latency["http", each] for each in ("query", "insert")]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if unfinished := scope.get(UNFINISHED):
             await (await unfinished).send(send)
             return
-        claim = scope[CLAIM] = Claim(self.context.load)
+        reservation = scope[RESERVATION] = Reservation(self.context.load)
         try:
-            if reply := await self._serve_batch(scope, receive, claim):
-                claim.reset(reply.size_bytes)
+            if reply := await self._serve_batch(scope, receive, reservation):
+                reservation.reset(reply.size_bytes)
                 await reply.send(send)
             else:
                 await self._serve_other(scope, receive, send)
@@ -55,9 +55,9 @@ class App:
             # Starlette wraps an error that comes once the answer has begun.
             if not isinstance(error.__cause__, FilterChangedError):
                 raise
-            _log.warning("an export was broken off: %s", error.__cause__)
+            _logger.warning("an export was broken off: %s", error.__cause__)
         finally:
-            claim.reset()
+            reservation.reset()
 
     def route(
         self, method: str, path: bytes, query: bytes, headers: Mapping[bytes, bytes]
@@ -81,41 +81,49 @@ class App:
             self._latency[0].observe(perf_counter() - started)
         return reply
 
-    async def answer(self, batch: Batch, body: bytes | bytearray, claim: Claim) -> Reply:
+    async def answer(
+        self, batch: Batch, body: bytes | bytearray, reservation: Reservation
+    ) -> Reply:
         """Gives the claim up at the end."""
         context, started = self.context, perf_counter()
         try:
-            return await batches.answer(context.store, context.load.limits, batch, body, claim)
+            return await batches.answer(
+                context.store, context.load.limits, batch, body, reservation
+            )
         except Error as error:
             return self.refuse(error)
         except Exception as error:
             return self.refuse(report_failure("a batch", error))
         finally:
-            claim.reset()
+            reservation.reset()
             self._latency[batch.inserting].observe(perf_counter() - started)
 
     def refuse(self, error: Error) -> Reply:
         return _refuse(self.context, error)
 
-    def last_words(self, error: Error) -> bytes:
+    def encode_closing_error(self, error: Error) -> bytes:
         """A whole response, before hanging up."""
         return self.refuse(error).encode([(b"connection", b"close")])
 
-    async def _serve_batch(self, scope: Scope, receive: Receive, claim: Claim) -> Reply | None:
+    async def _serve_batch(
+        self, scope: Scope, receive: Receive, reservation: Reservation
+    ) -> Reply | None:
         headers = dict(scope["headers"])
         try:
             batch = self.route(scope["method"], scope["raw_path"], scope["query_string"], headers)
             if batch is None:
                 return None
             max_bytes = self.context.load.limits.max_body_bytes
-            body = await read_batch_body(receive, headers.get(b"content-length"), max_bytes, claim)
+            body = await read_batch_body(
+                receive, headers.get(b"content-length"), max_bytes, reservation
+            )
         except Error as error:
             return self.refuse(error)
         except ClientDisconnect:
             raise
         except Exception as error:
             return self.refuse(report_failure("reading a request", error))
-        return await self.answer(batch, body, claim)
+        return await self.answer(batch, body, reservation)
 
     async def _serve_other(self, scope: Scope, receive: Receive, send: Send) -> None:
         # Routes match the path as it was sent, so that a name may hold an encoded slash.
@@ -125,11 +133,11 @@ class App:
             await self._api(scope, receive, send)
         finally:
             operation = getattr(scope.get("endpoint"), "__name__", "other")
-            self.context.traffic.latency["http", operation].observe(perf_counter() - started)
+            self.context.metrics.latency["http", operation].observe(perf_counter() - started)
 
 
 def _refuse(context: Context, error: Error) -> Reply:
-    context.traffic.errors["http", error.code] += 1
+    context.metrics.errors["http", error.code] += 1
     return problem_reply(error)
 
 

@@ -13,8 +13,8 @@ from urllib.parse import unquote
 import numpy as np
 
 from vsbbf import kernel
-from vsbbf.edge.digests import gather
-from vsbbf.edge.load import Claim
+from vsbbf.edge.digests import collect_digests
+from vsbbf.edge.load import Reservation
 from vsbbf.errors import InvalidRequestError, quote
 from vsbbf.http.decoding.key_codecs import (
     LINES,
@@ -27,10 +27,10 @@ from vsbbf.http.problems import MethodNotAllowedError, UnsupportedMediaTypeError
 from vsbbf.http.replies import Reply
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.limits import Limits
-from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.scheduling.steps import SLICE_KEYS, Steps
 from vsbbf.store.backend import Backend
-from vsbbf.store.results import PLAINLY, Wishes
+from vsbbf.store.results import DEFAULT_OPTIONS, QueryOptions
 
 BITMAP = "application/octet-stream"
 KEYS_HEADER = "vsbbf-keys"
@@ -54,7 +54,7 @@ class Batch(NamedTuple):
     decode: Decoder
     keys_in_url: bytes | None
     wants_bitmap: bool
-    wishes: Wishes
+    options: QueryOptions
 
 
 class _Remark(NamedTuple):
@@ -82,9 +82,9 @@ def parse_batch(
         return None
     name, inserting = decode_name(match[1]), match[2] is not None
     wants_bitmap = _wants_bitmap(headers.get(b"accept", b""))
-    wishes, query = (PLAINLY, query) if inserting or not query else _take_wishes(query)
+    options, query = (DEFAULT_OPTIONS, query) if inserting or not query else _take_options(query)
     if method == "GET" and not inserting:
-        return Batch(name, False, decode_query_string, query, wants_bitmap, wishes)
+        return Batch(name, False, decode_query_string, query, wants_bitmap, options)
     if method != "POST":
         raise MethodNotAllowedError(["POST"] if inserting else ["GET", "POST"])
     if query:
@@ -99,7 +99,7 @@ def parse_batch(
         if _is_sdk_lines(headers)
         else decoder_for(headers.get(b"content-type", b""))
     )
-    return Batch(name, inserting, decode, None, wants_bitmap, wishes)
+    return Batch(name, inserting, decode, None, wants_bitmap, options)
 
 
 def _is_sdk_lines(headers: Mapping[bytes, bytes]) -> bool:
@@ -111,25 +111,25 @@ def _is_sdk_lines(headers: Mapping[bytes, bytes]) -> bool:
     )
 
 
-def _take_wishes(query: bytes) -> tuple[Wishes, bytes]:
+def _take_options(query: bytes) -> tuple[QueryOptions, bytes]:
     """And the rest of the query string."""
-    wishes, rest = {}, []
+    options, rest = {}, []
     for field in query.split(b"&"):
         name, _, value = field.decode("latin-1").partition("=")
-        if name not in Wishes._fields:
+        if name not in QueryOptions._fields:
             rest.append(field)
         elif value.lower() in _BOOLEANS:
-            wishes[name] = _BOOLEANS[value.lower()]
+            options[name] = _BOOLEANS[value.lower()]
         else:
             raise InvalidRequestError(f"{name} must be true or false, not {quote(value)}")
-    return Wishes(**wishes), b"&".join(rest)
+    return QueryOptions(**options), b"&".join(rest)
 
 
 def answer_now(
     store: Backend, limits: Limits, batch: Batch, body: bytes | bytearray
 ) -> Reply | None:
     """The answer to a plain query of one slice, if that needs no wait. Most requests are such."""
-    if batch.inserting or batch.wishes is not PLAINLY or len(body) > _AT_ONCE_BYTES:
+    if batch.inserting or batch.options is not DEFAULT_OPTIONS or len(body) > _AT_ONCE_BYTES:
         return None
     slices = batch.decode(
         body if batch.keys_in_url is None else batch.keys_in_url, limits.max_key_bytes
@@ -142,23 +142,23 @@ def answer_now(
 
 
 async def answer(
-    store: Backend, limits: Limits, batch: Batch, body: bytes | bytearray, claim: Claim
+    store: Backend, limits: Limits, batch: Batch, body: bytes | bytearray, reservation: Reservation
 ) -> Reply:
     slices = batch.decode(
         body if batch.keys_in_url is None else batch.keys_in_url, limits.max_key_bytes
     )
-    digests = await take_turns(gather(slices, limits.max_batch_keys, claim))
+    digests = await run_cooperatively(collect_digests(slices, limits.max_batch_keys, reservation))
     if batch.inserting:
         flags, over_capacity = await store.insert(batch.name, digests)
         remark = _OVER_CAPACITY if over_capacity else None
     else:
-        flags, doubt, prefix = await store.query(batch.name, digests, batch.wishes)
+        flags, doubt, prefix = await store.query(batch.name, digests, batch.options)
         remark = doubt and _Remark(DOUBT_HEADER, doubt, f',"doubt":"{doubt}"')
         if prefix and not doubt:
             remark = _Remark(PREFIX_HEADER, prefix, f',"prefix":"{prefix}"')
     if len(flags) <= SLICE_KEYS or batch.wants_bitmap:
         return _reply(batch, flags, remark)
-    return await take_turns(_long_reply(batch, flags, remark))
+    return await run_cooperatively(_long_reply(batch, flags, remark))
 
 
 def _reply(batch: Batch, flags: Bytes, remark: _Remark | None = None) -> Reply:
@@ -173,14 +173,14 @@ def _reply(batch: Batch, flags: Bytes, remark: _Remark | None = None) -> Reply:
         return Reply(200, headers, [bitmap.tobytes()])
     start = b'{"added":[' if batch.inserting else b'{"present":['
     end = f"]{remark.member}}}".encode() if remark else b"]}"
-    return Reply(200, headers, [start, kernel.spell_flags(flags), end])
+    return Reply(200, headers, [start, kernel.encode_flags(flags), end])
 
 
 def _long_reply(batch: Batch, flags: bytearray, remark: _Remark | None) -> Steps[Reply]:
     status, headers, (start, _, end) = _reply(batch, b"", remark)
     parts = []
     for at in range(0, len(flags), SLICE_KEYS):
-        parts.append((b"," if at else start) + kernel.spell_flags(flags[at : at + SLICE_KEYS]))
+        parts.append((b"," if at else start) + kernel.encode_flags(flags[at : at + SLICE_KEYS]))
         yield
     return Reply(status, headers, [*parts, end])
 

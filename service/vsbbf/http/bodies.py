@@ -3,25 +3,25 @@
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
-from vsbbf.edge.load import Claim
+from vsbbf.edge.load import Reservation
 from vsbbf.errors import TooLargeError
 from vsbbf.limits import MAX_SPEC_BYTES
 from vsbbf.units import format_size
 
 
 async def read_batch_body(
-    receive: Receive, declared: bytes | None, max_bytes: int, claim: Claim
+    receive: Receive, declared: bytes | None, max_bytes: int, reservation: Reservation
 ) -> bytes | bytearray:
     """`declared` is the Content-Length."""
     remedy = " (--max-body): send smaller batches"
     if declared is not None:
         _check_size(int(declared), max_bytes, remedy)
-        claim.require(int(declared))
+        reservation.require(int(declared))
     body = bytearray()
     while True:
         chunk, more = await _next_chunk(receive)
         _check_size(len(body) + len(chunk), max_bytes, remedy)
-        claim.take(len(chunk))
+        reservation.take(len(chunk))
         if not body and not more:
             return chunk
         body += chunk

@@ -10,7 +10,7 @@ from uvicorn.protocols.http.flow_control import FlowControl
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from vsbbf.edge.failures import report_failure
-from vsbbf.edge.load import Claim, Stopwatch
+from vsbbf.edge.load import Reservation, Stopwatch
 from vsbbf.errors import Error, InvalidRequestError, OverloadedError
 from vsbbf.http.app import App
 from vsbbf.http.problems import HeadTooLargeError, RequestTimeoutError
@@ -37,7 +37,7 @@ class BoundedConnection(HttpToolsProtocol):
         super().__init__(*args, **kwargs)
         self._app: App = self.config.app  # type: ignore[assignment]
         self._load = self._app.context.load
-        self._unsent = Claim(self._load)
+        self._unsent = Reservation(self._load)
         self._stopwatch = Stopwatch()
         self._deaf = self._receiving = self._is_lost = False
         self._tasks = 0
@@ -206,7 +206,7 @@ class BoundedConnection(HttpToolsProtocol):
         if self._close_after_answers():
             return
         if not (self.cycle and self.cycle.scope is self.scope and self.cycle.response_started):
-            self.transport.write(self._app.last_words(error))
+            self.transport.write(self._app.encode_closing_error(error))
         if self._is_answering():
             self.cycle.disconnected = True
         self.transport.close()

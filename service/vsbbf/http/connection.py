@@ -8,7 +8,7 @@ Everything else, and a batch that does have to wait, goes through the cycle as u
 from hmac import compare_digest
 from typing import Any
 
-from vsbbf.edge.load import Claim
+from vsbbf.edge.load import Reservation
 from vsbbf.errors import Error, OverloadedError
 from vsbbf.http.app import UNFINISHED
 from vsbbf.http.batches import Batch
@@ -20,19 +20,19 @@ from vsbbf.store import eager
 SHORT_CUT_BYTES = 1 << 20
 
 
-class Connection(BoundedConnection):
+class HttpConnection(BoundedConnection):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._max_bytes = min(SHORT_CUT_BYTES, self._load.limits.max_body_bytes)
         self._batch: Batch | None = None
         self._chunks: list[bytes] = []
-        self._claim = Claim(self._load)
+        self._reservation = Reservation(self._load)
         self._last_head: tuple[object, ...] = ()
         self._last_authorization = b""
         self._last_batch: Batch | None = None
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._claim.reset()
+        self._reservation.reset()
         super().connection_lost(exc)
 
     def on_headers_complete(self) -> None:
@@ -56,14 +56,14 @@ class Connection(BoundedConnection):
         self._batch, self._chunks = None, []
         reply: Reply | eager.Unfinished[Reply] | None = self._app.answer_now(batch, body)
         if reply is None:
-            reply = eager.start(self._app.answer(batch, body, self._claim))
+            reply = eager.start(self._app.answer(batch, body, self._reservation))
         if isinstance(reply, eager.Unfinished):
-            self._claim = Claim(self._load)
+            self._reservation = Reservation(self._load)
             self.scope[UNFINISHED] = reply  # type: ignore[literal-required]
             self._begin_cycle()
             super().on_message_complete()
         else:
-            self._claim.reset()
+            self._reservation.reset()
             self._request_received()
             if not self.transport.is_closing():
                 self.transport.write(reply.encode(self.server_state.default_headers))
@@ -98,7 +98,7 @@ class Connection(BoundedConnection):
             self._last_batch = self._route(headers | {b"authorization": authorization})
         if self._last_batch:
             try:
-                self._claim.take(size_bytes)
+                self._reservation.take(size_bytes)
             except OverloadedError:
                 return None
         return self._last_batch

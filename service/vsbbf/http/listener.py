@@ -13,7 +13,7 @@ from vsbbf.edge.acceptor import Acceptor
 from vsbbf.edge.context import Context
 from vsbbf.http.access import Access
 from vsbbf.http.app import App
-from vsbbf.http.connection import Connection
+from vsbbf.http.connection import HttpConnection
 
 
 class _Server(uvicorn.Server):
@@ -29,7 +29,7 @@ class HttpListener:
         app = App(context, access)
         config = uvicorn.Config(
             app,
-            http=Connection,
+            http=HttpConnection,
             ws="none",
             lifespan="off",
             log_config=None,
@@ -40,8 +40,8 @@ class HttpListener:
         )
         self._server = _Server(config)
         self._serving = asyncio.create_task(self._server.serve(sockets=[]))
-        protocol = partial(Connection, config, self._server.server_state, {})
-        self._acceptor = Acceptor(bound, tls, context.load, protocol, app.last_words)
+        protocol = partial(HttpConnection, config, self._server.server_state, {})
+        self._acceptor = Acceptor(bound, tls, context.load, protocol, app.encode_closing_error)
 
     async def drain(self, seconds: int) -> None:
         """Take no more requests, and give those under way this long."""

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Literal
 
 __all__ = [
     "NAME",
+    "encode_flags",
+    "encode_replies",
+    "hash_arguments",
+    "hash_commands",
     "hash_keys",
     "hash_lines",
     "hash_prefixed",
-    "hash_run",
     "hash_strings",
-    "hash_words",
     "insert",
     "query",
-    "skip_words",
-    "spell_flags",
-    "spell_replies",
+    "skip_arguments",
 ]
 
 
@@ -51,11 +51,11 @@ else:
 hash_keys = _chosen.hash_keys
 hash_lines = _chosen.hash_lines
 hash_prefixed = _chosen.hash_prefixed
-hash_run = _chosen.hash_run
+hash_commands = _chosen.hash_commands
 hash_strings = _chosen.hash_strings
-hash_words = _chosen.hash_words
+hash_arguments = _chosen.hash_arguments
 insert = _chosen.insert
 query = _chosen.query
-skip_words = _chosen.skip_words
-spell_flags = _chosen.spell_flags
-spell_replies = _chosen.spell_replies
+skip_arguments = _chosen.skip_arguments
+encode_flags = _chosen.encode_flags
+encode_replies = _chosen.encode_replies

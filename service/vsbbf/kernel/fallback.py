@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes, Flags
-from vsbbf.kernel.fallback_resp import hash_run as hash_run
-from vsbbf.kernel.fallback_resp import hash_words as hash_words
-from vsbbf.kernel.fallback_resp import skip_words as skip_words
-from vsbbf.kernel.fallback_resp import spell_replies as spell_replies
-from vsbbf.kernel.table import MARK_BITS, MASKS, OFFSETS, ONES
+from vsbbf.kernel.fallback_resp import encode_replies as encode_replies
+from vsbbf.kernel.fallback_resp import hash_arguments as hash_arguments
+from vsbbf.kernel.fallback_resp import hash_commands as hash_commands
+from vsbbf.kernel.fallback_resp import skip_arguments as skip_arguments
+from vsbbf.kernel.table import MASKS, OFFSETS, ONES, POINT_BITS
 from vsbbf.scheduling.steps import SLICE_BYTES
 
 _REMIX = np.uint64(0xD6E8FEB86659FD93)
@@ -58,7 +58,7 @@ def insert(
         np.frombuffer(bits, np.uint8), flipped >> 3, (1 << (flipped & 7)).astype(np.uint8)
     )
     ones = np.frombuffer(table, np.int64)[ONES:]
-    ones += np.bincount(blocks[missing][first][reached], minlength=MARK_BITS)
+    ones += np.bincount(blocks[missing][first][reached], minlength=POINT_BITS)
     flags = np.frombuffer(present, np.uint8)
     flags[keys[keys < done]] = 1
     flags[new] = 0
@@ -159,6 +159,6 @@ def hash_keys(keys: list[object], max_key_bytes: int = sys.maxsize, /) -> bytes 
     return b"".join(digests)
 
 
-def spell_flags(flags: Bytes, /) -> bytes:
+def encode_flags(flags: Bytes, /) -> bytes:
     """The flags as JSON booleans with commas between them."""
     return b",".join([b"true" if flag else b"false" for flag in flags])

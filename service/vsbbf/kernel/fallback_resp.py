@@ -9,26 +9,26 @@ import mmh3
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.scheduling.steps import SLICE_BYTES
 
-_RUN_COMMANDS = 1024
+_MAX_BATCH_COMMANDS = 1024
 _COUNT = re.compile(rb"\*(0|[1-9][0-9]{0,9})\r\n")
 _LENGTH = re.compile(rb"\$(0|[1-9][0-9]{0,9})\r\n")
 _INSERTS = {b"BF.ADD": True, b"BF.MADD": True, b"BF.EXISTS": False, b"BF.MEXISTS": False}
 
 
-def skip_words(data: bytes | bytearray, start: int, words: int, /) -> tuple[int, int]:
+def skip_arguments(data: bytes | bytearray, start: int, arguments: int, /) -> tuple[int, int]:
     """Pass up to this many whole, well-formed words. Returns the offset, and how many are left."""
-    while words > 0 and (found := _word(data, start)):
-        start, words = found[1], words - 1
-    return start, words
+    while arguments > 0 and (found := _argument(data, start)):
+        start, arguments = found[1], arguments - 1
+    return start, arguments
 
 
-def hash_words(
+def hash_arguments(
     data: bytes | bytearray, start: int, max_keys: int, max_key_bytes: int, /
 ) -> tuple[bytes, int]:
     """Like `hash_lines` for words."""
     digests: list[bytes] = []
     end = start + SLICE_BYTES
-    while start < end and len(digests) < max_keys and (found := _word(data, start)):
+    while start < end and len(digests) < max_keys and (found := _argument(data, start)):
         if len(found[0]) > max_key_bytes:
             break
         digests.append(mmh3.mmh3_x64_128_digest(found[0]))
@@ -36,7 +36,7 @@ def hash_words(
     return b"".join(digests), start
 
 
-def hash_run(
+def hash_commands(
     data: bytes | bytearray, start: int, max_keys: int, max_key_bytes: int, /
 ) -> tuple[bool, bytes, bytes, bytes, int] | None:
     """A run of whole commands that all add to one filter or all query it, within one slice.
@@ -45,37 +45,40 @@ def hash_run(
     after them. A shape is a native u32: the number of keys, or 0 for a command of just one.
     """
     data, at = data[start : start + SLICE_BYTES], 0
-    subject, digests, shapes = None, b"", array("I")
-    while len(shapes) < _RUN_COMMANDS and (count := _COUNT.match(data, at)):
-        keys, command = int(count[1]) - 2, _word(data, count.end())
-        name = command and _word(data, command[1])
+    subject, digests, reply_lengths = None, b"", array("I")
+    while len(reply_lengths) < _MAX_BATCH_COMMANDS and (count := _COUNT.match(data, at)):
+        keys, command = int(count[1]) - 2, _argument(data, count.end())
+        name = command and _argument(data, command[1])
         if not command or not name or not 0 < keys <= max_keys - len(digests) // DIGEST_BYTES:
             break
         verb = command[0].upper()
         single = not verb.startswith(b"BF.M")
         if verb not in _INSERTS or (single and keys > 1):
             break
-        more, after = hash_words(data, name[1], keys, max_key_bytes)
+        more, after = hash_arguments(data, name[1], keys, max_key_bytes)
         if subject not in (None, (_INSERTS[verb], name[0])) or len(more) < keys * DIGEST_BYTES:
             break
         subject, digests, at = (_INSERTS[verb], name[0]), digests + more, after
-        shapes.append(0 if single else keys)
-    return subject and (*subject, digests, shapes.tobytes(), start + at)
+        reply_lengths.append(0 if single else keys)
+    return subject and (*subject, digests, reply_lengths.tobytes(), start + at)
 
 
-def spell_replies(flags: Bytes, shapes: bytes, resp3: bool, /) -> bytes:
+def encode_replies(flags: Bytes, reply_lengths: bytes, resp3: bool, /) -> bytes:
     """The replies to commands of these shapes."""
-    counts, words = array("I", shapes), (b"#f\r\n", b"#t\r\n") if resp3 else (b":0\r\n", b":1\r\n")
+    counts, arguments = (
+        array("I", reply_lengths),
+        (b"#f\r\n", b"#t\r\n") if resp3 else (b":0\r\n", b":1\r\n"),
+    )
     if sum(count or 1 for count in counts) != len(flags):
         raise ValueError("there must be one flag for each key")
     parts, rest = [], iter(flags)
     for count in counts:
         parts.append(b"*%d\r\n" % count if count else b"")
-        parts += [words[flag != 0] for flag in islice(rest, count or 1)]
+        parts += [arguments[flag != 0] for flag in islice(rest, count or 1)]
     return b"".join(parts)
 
 
-def _word(data: bytes | bytearray, at: int) -> tuple[bytes, int] | None:
+def _argument(data: bytes | bytearray, at: int) -> tuple[bytes, int] | None:
     if length := _LENGTH.match(data, at):
         end = length.end() + int(length[1])
         if data.startswith(b"\r\n", end):

@@ -4,7 +4,7 @@ The table is an array of 64-bit words: the end, the stride and the salt, and the
 are indexed by block. They hold each block's offset in bits, its mask and its number of set bits.
 """
 
-MARK_BITS = 52
+POINT_BITS = 52
 OFFSETS = 3
-MASKS = OFFSETS + MARK_BITS
-ONES = MASKS + MARK_BITS
+MASKS = OFFSETS + POINT_BITS
+ONES = MASKS + POINT_BITS

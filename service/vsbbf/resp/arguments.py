@@ -17,12 +17,12 @@ _NUMBER = re.compile(
 NOT_AN_INTEGER = "ERR value is not an integer or out of range"
 
 
-def decode_name(word: bytes) -> str:
+def decode_name(argument: bytes) -> str:
     """Bytes that are not UTF-8 become lone surrogates, which the store refuses."""
-    return word[:1024].decode(errors="surrogateescape")
+    return argument[:1024].decode(errors="surrogateescape")
 
 
-class Words:
+class Arguments:
     """Over bulk strings that are known to be whole and well-formed."""
 
     __slots__ = ("_at", "_data", "left")
@@ -48,9 +48,9 @@ class Words:
 
     def peek(self) -> bytes:
         place = self._at, self.left
-        word = self.next()
+        argument = self.next()
         self._at, self.left = place
-        return word
+        return argument
 
     def name(self) -> str:
         return decode_name(self.next())
@@ -58,20 +58,22 @@ class Words:
     def option(self) -> bytes:
         return self.next()[:128].upper()
 
-    def integer(self, complaint: str = NOT_AN_INTEGER) -> int:
-        return parse_integer(self.next(), complaint)
+    def integer(self, error_text: str = NOT_AN_INTEGER) -> int:
+        return parse_integer(self.next(), error_text)
 
-    def number(self, complaint: str) -> float:
-        word = self.next()
-        if len(word) > 1024 or not _NUMBER.fullmatch(word):
-            raise CommandError(complaint)
-        return float(word)
+    def number(self, error_text: str) -> float:
+        argument = self.next()
+        if len(argument) > 1024 or not _NUMBER.fullmatch(argument):
+            raise CommandError(error_text)
+        return float(argument)
 
     def digests(self, max_key_bytes: int) -> Iterator[bytes]:
         """Of all the words that are left, a slice at a time."""
         position = 0
         while self.left:
-            digests, self._at = kernel.hash_words(self._data, self._at, SLICE_KEYS, max_key_bytes)
+            digests, self._at = kernel.hash_arguments(
+                self._data, self._at, SLICE_KEYS, max_key_bytes
+            )
             if not digests:
                 raise long_key(position, max_key_bytes)
             position += len(digests) // DIGEST_BYTES
@@ -79,7 +81,7 @@ class Words:
             yield digests
 
 
-def parse_integer(word: bytes, complaint: str = NOT_AN_INTEGER) -> int:
-    if not _INTEGER.fullmatch(word) or not -(2**63) <= int(word) < 2**63:
-        raise CommandError(complaint)
-    return int(word)
+def parse_integer(argument: bytes, error_text: str = NOT_AN_INTEGER) -> int:
+    if not _INTEGER.fullmatch(argument) or not -(2**63) <= int(argument) < 2**63:
+        raise CommandError(error_text)
+    return int(argument)

@@ -5,13 +5,13 @@ from time import perf_counter
 
 from vsbbf import kernel
 from vsbbf.edge.failures import report_failure
-from vsbbf.edge.load import SMALL_REQUEST_BYTES, Claim, Stopwatch
+from vsbbf.edge.load import SMALL_REQUEST_BYTES, Reservation, Stopwatch
 from vsbbf.errors import Error, OverloadedError
-from vsbbf.resp.arguments import Words, decode_name
-from vsbbf.resp.dispatcher import Dialogue
-from vsbbf.resp.reader import ForeignProtocolError, ProtocolError, Reader, Run
+from vsbbf.resp.arguments import Arguments, decode_name
+from vsbbf.resp.dispatcher import Dispatcher
+from vsbbf.resp.reader import CommandBatch, CommandReader, ForeignProtocolError, ProtocolError
 from vsbbf.resp.replies import encode_error
-from vsbbf.resp.session import Session, Shared
+from vsbbf.resp.session import Session, SharedState
 from vsbbf.scheduling.cooperative import TURN_SECONDS
 from vsbbf.scheduling.steps import SLICE_KEYS
 from vsbbf.store import eager
@@ -22,20 +22,20 @@ MAX_UNREAD_BYTES = 16 << 20
 _READ_AHEAD_BYTES = 256 << 10
 
 
-class Connection(asyncio.Protocol):
+class RespConnection(asyncio.Protocol):
     _transport: asyncio.Transport
 
-    def __init__(self, shared: Shared, connections: set["Connection"]) -> None:
+    def __init__(self, shared: SharedState, connections: set["RespConnection"]) -> None:
         self.task: asyncio.Task[None] | None = None
         self._connections = connections
         self._load, self._store, self._gate = shared.context.load, shared.context.store, shared.gate
         self._session = Session(shared)
-        self._dialogue = Dialogue(self._session)
-        self._reader = Reader(limits := self._load.limits)
-        self._latency = shared.context.traffic.latency["resp", "bf.exists"]
+        self._dispatcher = Dispatcher(self._session)
+        self._reader = CommandReader(limits := self._load.limits)
+        self._latency = shared.context.metrics.latency["resp", "bf.exists"]
         self._bounds = min(SLICE_KEYS, limits.max_batch_keys), limits.max_key_bytes
         self._max_bytes = limits.max_body_bytes
-        self._input, self._output = Claim(self._load), Claim(self._load)
+        self._input, self._output = Reservation(self._load), Reservation(self._load)
         self._stopwatch = Stopwatch()
         self._is_idle = False
         """Logged in to database 0, with nothing half read, queued, under way or unsent."""
@@ -53,14 +53,14 @@ class Connection(asyncio.Protocol):
         self._is_stopping = self._is_lost = True
         self.resume_writing()
         if not self._is_busy:
-            self._let_go()
+            self._release()
 
     def data_received(self, data: bytes) -> None:
         try:
             if not (self._is_idle and self._answer_queries(data)):
                 self._read(data)
         except Exception as error:
-            self._break_off(error)
+            self._fail(error)
 
     def eof_received(self) -> bool:
         """A peer that has sent its last command still gets the replies."""
@@ -90,27 +90,27 @@ class Connection(asyncio.Protocol):
             return
         limits, timed = self._load.limits, self._stopwatch.seconds_in
         progress = (self._answers, self._drains, self._received_bytes >> 20)
-        patience: float | None = limits.slow_timeout_seconds
+        timeout: float | None = limits.slow_timeout_seconds
         if unsent := self._transport.get_write_buffer_size():
             state: object = ("sending", progress, unsent >> 20)
         elif self._is_busy:
-            state, patience = "working", None
+            state, timeout = "working", None
         elif not self._session.role:
-            state, patience = "anonymous", limits.idle_timeout_seconds
+            state, timeout = "anonymous", limits.idle_timeout_seconds
         elif not self._reader.is_between_commands:
             state = ("receiving", progress)
         else:
-            state, patience = ("idle", progress), limits.resp_idle_timeout_seconds
-            if self._dialogue.queued:  # it holds memory
-                patience = limits.idle_timeout_seconds
+            state, timeout = ("idle", progress), limits.resp_idle_timeout_seconds
+            if self._dispatcher.queued:  # it holds memory
+                timeout = limits.idle_timeout_seconds
         seconds = timed(state, now)
-        if patience is not None and seconds > patience:
+        if timeout is not None and seconds > timeout:
             self._transport.abort()
 
     def _answer_queries(self, data: bytes) -> bool:
         """The short cut for most traffic: whole queries of one filter, and nothing else."""
         started = perf_counter()
-        run = kernel.hash_run(data, 0, *self._bounds)
+        run = kernel.hash_commands(data, 0, *self._bounds)
         if run is None or run[0] or not run[4] == len(data) <= self._max_bytes:
             return False
         if self._gate.held and self._gate.blocks(run[1]):
@@ -121,7 +121,7 @@ class Connection(asyncio.Protocol):
             return False
         if present is None:
             return False
-        self._transport.write(kernel.spell_replies(present, run[3], self._session.resp3))
+        self._transport.write(kernel.encode_replies(present, run[3], self._session.resp3))
         self._answers += 1
         self._latency.observe(perf_counter() - started, len(run[3]) >> 2)
         return True
@@ -140,41 +140,41 @@ class Connection(asyncio.Protocol):
             self._transport.pause_reading()
 
     async def _serve(self) -> None:
-        session, dialogue, reader = self._session, self._dialogue, self._reader
+        session, dispatcher, reader = self._session, self._dispatcher, self._reader
         deadline = perf_counter() + TURN_SECONDS
         try:
             while not (self._is_stopping or session.quitting):
                 if item := self._next_item():
-                    await dialogue.hear(item)
-                if not dialogue.reply_bytes:
+                    await dispatcher.dispatch(item)
+                if not dispatcher.reply_bytes:
                     break
-                if not item or dialogue.reply_bytes > SMALL_REQUEST_BYTES:
+                if not item or dispatcher.reply_bytes > SMALL_REQUEST_BYTES:
                     await self._flush()
                 if perf_counter() > deadline:
                     await asyncio.sleep(0)
                     deadline = perf_counter() + TURN_SECONDS
-            if dialogue.reply_bytes:
+            if dispatcher.reply_bytes:
                 await self._flush()
         except Exception as error:
-            self._break_off(error)
+            self._fail(error)
         finally:
             self._is_busy, self.task = False, None
             if self._is_stopping or self._peer_is_done or session.quitting:
                 self._transport.close()
                 if self._is_lost:
-                    self._let_go()
+                    self._release()
             else:
                 self._is_idle = (
                     bool(session.role)
                     and not session.wants_other_database
                     and reader.is_between_commands
-                    and (dialogue.queued is None and self._drained is None)
+                    and (dispatcher.queued is None and self._drained is None)
                 )
                 if self._is_paused:
                     self._is_paused = False
                     self._transport.resume_reading()
 
-    def _next_item(self) -> Run | Words | None:
+    def _next_item(self) -> CommandBatch | Arguments | None:
         try:
             size_bytes = len(self._reader.buffer)
             item = self._reader.next(trusted=bool(self._session.role))
@@ -184,12 +184,12 @@ class Connection(asyncio.Protocol):
         except (ProtocolError, OverloadedError) as error:
             self._is_stopping = True
             if not isinstance(error, ForeignProtocolError):
-                self._dialogue.refuse(error)
+                self._dispatcher.refuse(error)
             return None
         return item
 
     async def _flush(self) -> None:
-        replies = await self._dialogue.take_replies()
+        replies = await self._dispatcher.take_replies()
         if self._transport.is_closing():
             return
         self._transport.write(replies)
@@ -200,19 +200,19 @@ class Connection(asyncio.Protocol):
             if unsent > MAX_UNREAD_BYTES or load.in_flight_bytes > load.limits.max_in_flight_bytes:
                 await drained
 
-    def _break_off(self, error: Exception) -> None:
+    def _fail(self, error: Exception) -> None:
         """Replies may have been lost, and a later one could pass for an earlier command's."""
         self._is_stopping, self._is_idle = True, False
         try:
             failure = report_failure("a connection to the Redis port", error)
-            self._session.context.traffic.errors["resp", failure.code] += 1
+            self._session.context.metrics.errors["resp", failure.code] += 1
             if not self._transport.is_closing():
                 self._transport.write(encode_error(failure))
         finally:
             self._transport.close()
 
-    def _let_go(self) -> None:
+    def _release(self) -> None:
         self._load.connections.discard(self)
         self._connections.discard(self)
-        self._dialogue.end_transaction()
+        self._dispatcher.end_transaction()
         self._input.reset()

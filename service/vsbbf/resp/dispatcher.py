@@ -5,14 +5,14 @@ from time import perf_counter
 from typing import NamedTuple
 
 from vsbbf.edge.failures import report_failure
-from vsbbf.edge.load import Claim
+from vsbbf.edge.load import Reservation
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import Error, TooLargeError
-from vsbbf.resp.arguments import Words, decode_name
+from vsbbf.resp.arguments import Arguments, decode_name
 from vsbbf.resp.commands import bloom, keyspace
 from vsbbf.resp.commands.table import DATA_COMMANDS, TABLE, check_arity, look_up
-from vsbbf.resp.reader import Run
-from vsbbf.resp.replies import CommandError, RefusedError, encode, encode_error
+from vsbbf.resp.reader import CommandBatch
+from vsbbf.resp.replies import AccessDeniedError, CommandError, encode, encode_error
 from vsbbf.resp.session import Command, Session
 from vsbbf.resp.transaction_gate import Scope
 from vsbbf.scheduling.cooperative import TURN_SECONDS
@@ -24,37 +24,37 @@ _QUEUED_OVERHEAD_BYTES = 256
 
 class _Call(NamedTuple):
     command: Command
-    item: Run | Words
+    item: CommandBatch | Arguments
     commands: int
     """How many commands it stands for."""
 
     @property
     def scope(self) -> Scope:
-        if isinstance(self.item, Run):
+        if isinstance(self.item, CommandBatch):
             return self.item.name
         if self.command.last_key == 1 and self.item.left:
             return self.item.peek()
         return None if self.command in keyspace.COMMANDS else b""
 
 
-class Dialogue:
+class Dispatcher:
     def __init__(self, session: Session) -> None:
         self.session = session
         self.queued: list[_Call] | None = None
         """Since MULTI."""
         self.reply_bytes = 0
-        self._queue_claim = Claim(session.context.load)
-        self._spoilt = False
+        self._queue_reservation = Reservation(session.context.load)
+        self._transaction_has_errors = False
         self._replies: list[bytes] = []
         self._inserts: list[tuple[int, int]] = []
         """The replies that wait for a commit, each with its number of commands."""
 
-    async def hear(self, item: Run | Words) -> None:
-        count = item.commands if isinstance(item, Run) else 1
+    async def dispatch(self, item: CommandBatch | Arguments) -> None:
+        count = item.commands if isinstance(item, CommandBatch) else 1
         try:
             call = _Call(self._look_up(item), item, count)
             if call.command.name in _NEVER_QUEUED:
-                await self._steer(call)
+                await self._control_transaction(call)
             elif self.queued is None:
                 gate, scope = self.session.shared.gate, call.scope
                 await gate.enter(scope)
@@ -65,7 +65,7 @@ class Dialogue:
             else:
                 self._enqueue(call, self.queued)
         except Error as error:
-            self._spoilt = True
+            self._transaction_has_errors = True
             self.refuse(error, count)
 
     def refuse(self, error: Error, count: int = 1) -> None:
@@ -85,10 +85,10 @@ class Dialogue:
 
     def end_transaction(self) -> None:
         self.queued = None
-        self._queue_claim.reset()
+        self._queue_reservation.reset()
 
-    def _look_up(self, item: Run | Words) -> Command:
-        if isinstance(item, Run):
+    def _look_up(self, item: CommandBatch | Arguments) -> Command:
+        if isinstance(item, CommandBatch):
             command = TABLE[b"bf.add" if item.inserting else b"bf.exists"]
         else:
             command = look_up(item)
@@ -103,44 +103,44 @@ class Dialogue:
                 raise CommandError(f"EXECABORT Transaction discarded because of: {cause}") from None
         if self.session.role < command.role:
             if self.session.role == Role.NOBODY:
-                raise RefusedError("NOAUTH Authentication required.")
-            raise RefusedError("NOPERM the read token allows only queries and stats")
+                raise AccessDeniedError("NOAUTH Authentication required.")
+            raise AccessDeniedError("NOPERM the read token allows only queries and stats")
         return command
 
     def _enqueue(self, call: _Call, queued: list[_Call]) -> None:
-        self._make_room(call.item.size_bytes + _QUEUED_OVERHEAD_BYTES)
+        self._reserve(call.item.size_bytes + _QUEUED_OVERHEAD_BYTES)
         queued.append(call)
         self._reply(b"+QUEUED\r\n" * call.commands)
 
-    def _make_room(self, size_bytes: int) -> None:
+    def _reserve(self, size_bytes: int) -> None:
         max_bytes = self.session.limits.max_body_bytes
-        if self._queue_claim.size_bytes + size_bytes > max_bytes:
+        if self._queue_reservation.size_bytes + size_bytes > max_bytes:
             raise TooLargeError(
                 f"the transaction is over the limit of {format_size(max_bytes)} (--max-body)"
             )
-        self._queue_claim.take(size_bytes)
+        self._queue_reservation.take(size_bytes)
 
-    async def _steer(self, call: _Call) -> None:
+    async def _control_transaction(self, call: _Call) -> None:
         name, queued = call.command.name, self.queued
         if name == "multi" and queued is not None:
             self.refuse(CommandError("ERR MULTI calls can not be nested"))
         elif name in ("exec", "discard") and queued is None:
             self.refuse(CommandError(f"ERR {name.upper()} without MULTI"))
         elif name == "multi":
-            self.queued, self._spoilt = [], False
+            self.queued, self._transaction_has_errors = [], False
             await self._run(call)
         else:
             if name != "exec":
                 await self._run(call)
-            elif self._spoilt:
+            elif self._transaction_has_errors:
                 self.refuse(
                     CommandError("EXECABORT Transaction discarded because of previous errors.")
                 )
             else:
-                await self._run_together(queued or [])
+                await self._execute_transaction(queued or [])
             self.end_transaction()
 
-    async def _run_together(self, calls: list[_Call]) -> None:
+    async def _execute_transaction(self, calls: list[_Call]) -> None:
         self._reply(b"*%d\r\n" % sum(call.commands for call in calls))
         async with self.session.shared.gate.holding({call.scope for call in calls}):
             deadline = perf_counter() + TURN_SECONDS
@@ -149,11 +149,13 @@ class Dialogue:
                     if (
                         call.command.role != Role.WRITER
                     ):  # a write's reply is small, and it must run
-                        self._make_room(0)
+                        self._reserve(0)
                     await self._run(call)
                 except Error as error:
                     self.refuse(error, call.commands)
-                self._queue_claim.reset(self._queue_claim.size_bytes + len(self._replies[-1]))
+                self._queue_reservation.reset(
+                    self._queue_reservation.size_bytes + len(self._replies[-1])
+                )
                 if perf_counter() > deadline:
                     await asyncio.sleep(0)
                     deadline = perf_counter() + TURN_SECONDS
@@ -166,10 +168,10 @@ class Dialogue:
                     "ERR this connection asked for a database that does not exist, and there is "
                     "only database 0: configure the client for that, or send SELECT 0"
                 )
-            if isinstance(item, Run):
+            if isinstance(item, CommandBatch):
                 batch = bloom.add if item.inserting else bloom.query
                 reply: bytes = await batch(
-                    session, decode_name(item.name), item.digests, item.shapes
+                    session, decode_name(item.name), item.digests, item.reply_lengths
                 )
             else:
                 check_arity(command, item)
@@ -181,9 +183,9 @@ class Dialogue:
         except Exception as error:
             reply = self._encode_error(report_failure("a command", error), count)
         finally:
-            session.claim.reset()
+            session.reservation.reset()
         self._reply(reply)
-        latency = session.context.traffic.latency["resp", command.name]
+        latency = session.context.metrics.latency["resp", command.name]
         latency.observe(perf_counter() - started, count)
 
     def _reply(self, reply: bytes) -> None:
@@ -191,5 +193,5 @@ class Dialogue:
         self.reply_bytes += len(reply)
 
     def _encode_error(self, error: Error, count: int) -> bytes:
-        self.session.context.traffic.errors["resp", error.code] += count
+        self.session.context.metrics.errors["resp", error.code] += count
         return encode_error(error) * count

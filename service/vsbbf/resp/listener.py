@@ -7,8 +7,8 @@ from functools import partial
 
 from vsbbf.edge.acceptor import Acceptor
 from vsbbf.edge.context import Context
-from vsbbf.resp.connection import Connection
-from vsbbf.resp.session import Shared
+from vsbbf.resp.connection import RespConnection
+from vsbbf.resp.session import SharedState
 from vsbbf.resp.transfers import Transfers
 
 _TOO_MANY = b"-ERR max number of clients reached\r\n"
@@ -16,9 +16,9 @@ _TOO_MANY = b"-ERR max number of clients reached\r\n"
 
 class RespListener:
     def __init__(self, context: Context, bound: socket.socket, tls: ssl.SSLContext | None) -> None:
-        self._shared = Shared(context, Transfers(context.store), bound.getsockname()[1])
-        self._connections: set[Connection] = set()
-        protocol = partial(Connection, self._shared, self._connections)
+        self._shared = SharedState(context, Transfers(context.store), bound.getsockname()[1])
+        self._connections: set[RespConnection] = set()
+        protocol = partial(RespConnection, self._shared, self._connections)
         self._acceptor = Acceptor(bound, tls, context.load, protocol, lambda _: _TOO_MANY)
 
     async def drain(self, seconds: float) -> None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from vsbbf import kernel
 from vsbbf.limits import MAX_HEAD_BYTES, Limits
-from vsbbf.resp.arguments import Words
+from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.replies import CommandError, shown
 from vsbbf.scheduling.steps import SLICE_KEYS
 from vsbbf.units import format_size
 
-MAX_OTHER_WORDS = 16
+MAX_OTHER_ARGUMENTS = 16
 """In a command, beside its keys."""
 
 _COUNT = re.compile(rb"\*(0|-?[1-9][0-9]{0,9})\r\n")
@@ -19,28 +19,28 @@ _LENGTH = re.compile(rb"\$(0|[1-9][0-9]{0,9})\r\n")
 _UNFINISHED_NUMBER = re.compile(rb"[*$]-?[0-9]{0,10}\r?")
 # A web page can make a browser send any body to this port, in HTTP or inside a TLS greeting.
 _FOREIGN = re.compile(rb"\x16|\s*(?:post\s|host:|\S+\s+\S+\s+HTTP/\d)", re.I)
-_INLINE_WORD = re.compile(
+_INLINE_ARGUMENT = re.compile(
     rb"""\s*+([^\s"']*+)(?:"((?:[^"\\]|\\.)*+)"|'((?:\\'|[^'])*+)')?(?:\s++|\Z)""", re.S
 )
 _ESCAPE = re.compile(rb"\\(?:x([0-9a-fA-F]{2})|(.))", re.S)
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"b": b"\b", b"a": b"\a"}
 
 
-class Run(NamedTuple):
+class CommandBatch(NamedTuple):
     """Commands in a row that all add to one filter, or all query it, as one batch."""
 
     inserting: bool
     name: bytes
     digests: bytes
-    shapes: bytes
+    reply_lengths: bytes
 
     @property
     def commands(self) -> int:
-        return len(self.shapes) // 4
+        return len(self.reply_lengths) // 4
 
     @property
     def size_bytes(self) -> int:
-        return len(self.name) + len(self.digests) + len(self.shapes)
+        return len(self.name) + len(self.digests) + len(self.reply_lengths)
 
 
 class ProtocolError(CommandError):
@@ -54,43 +54,47 @@ class ForeignProtocolError(ProtocolError):
     """Gets no answer."""
 
 
-class Reader:
+class CommandReader:
     def __init__(self, limits: Limits) -> None:
         self.buffer = bytearray()
         self._limits = limits
-        self._run_keys = min(SLICE_KEYS, limits.max_batch_keys)
-        self._words = self._words_left = self._checked = 0
+        self._max_batch_keys = min(SLICE_KEYS, limits.max_batch_keys)
+        self._argument_count = self._arguments_left = self._checked = 0
         """Of a command whose first line is read: its words, and how far they are known whole."""
 
     @property
     def is_between_commands(self) -> bool:
-        return not (self.buffer or self._words)
+        return not (self.buffer or self._argument_count)
 
-    def next(self, trusted: bool = True) -> Run | Words | None:
+    def next(self, trusted: bool = True) -> CommandBatch | Arguments | None:
         """None until there is more in the buffer. Anyone may send a small command."""
         buffer = self.buffer
         max_bytes = self._limits.max_body_bytes if trusted else MAX_HEAD_BYTES
-        if not self._words:
+        if not self._argument_count:
             if nothing := _NOTHING.match(buffer):
                 del buffer[: nothing.end()]
             if not buffer:
                 return None
-            found = kernel.hash_run(buffer, 0, self._run_keys, self._limits.max_key_bytes)
+            found = kernel.hash_commands(
+                buffer, 0, self._max_batch_keys, self._limits.max_key_bytes
+            )
             if found and found[-1] <= max_bytes:
                 del buffer[: found[-1]]
-                return Run(*found[:-1])
+                return CommandBatch(*found[:-1])
             if buffer[0] != ord("*"):
                 return self._inline()
             if not self._begin_array():
                 return None
 
-        self._checked, self._words_left = kernel.skip_words(buffer, self._checked, self._words_left)
-        if self._checked + (self._words_left and self._awaited_bytes()) > max_bytes:
+        self._checked, self._arguments_left = kernel.skip_arguments(
+            buffer, self._checked, self._arguments_left
+        )
+        if self._checked + (self._arguments_left and self._awaited_bytes()) > max_bytes:
             raise ProtocolError(
                 f"invalid bulk length: the command is over the limit of {format_size(max_bytes)} "
                 + ("(--max-body)" if trusted else "before AUTH")
             )
-        if self._words_left:
+        if self._arguments_left:
             return None
         if self._checked > len(buffer) // 2:  # copy the smaller part
             data, self.buffer = buffer, buffer[self._checked :]
@@ -98,8 +102,8 @@ class Reader:
         else:
             data = buffer[: self._checked]
             del buffer[: self._checked]
-        count, self._words, self._checked = self._words, 0, 0
-        return Words(data, count)
+        count, self._argument_count, self._checked = self._argument_count, 0, 0
+        return Arguments(data, count)
 
     def _begin_array(self) -> bool:
         count = _COUNT.match(self.buffer)
@@ -107,13 +111,13 @@ class Reader:
             if _UNFINISHED_NUMBER.fullmatch(self.buffer):
                 return False
             raise ProtocolError("invalid multibulk length")
-        words, most = int(count[1]), self._limits.max_batch_keys
-        if words > most + MAX_OTHER_WORDS:
+        arguments, most = int(count[1]), self._limits.max_batch_keys
+        if arguments > most + MAX_OTHER_ARGUMENTS:
             raise ProtocolError(
                 f"invalid multibulk length: over the limit of {most:,} keys (--max-batch-keys)"
             )
         del self.buffer[: count.end()]
-        self._words = self._words_left = words
+        self._argument_count = self._arguments_left = arguments
         return True
 
     def _awaited_bytes(self) -> int:
@@ -130,7 +134,7 @@ class Reader:
             raise ProtocolError("invalid bulk length")
         return 0
 
-    def _inline(self) -> Words | None:
+    def _inline(self) -> Arguments | None:
         end = self.buffer.find(b"\n", 0, MAX_HEAD_BYTES)
         if _FOREIGN.match(self.buffer, 0, max(end, 1)):
             raise ForeignProtocolError("this port speaks the Redis protocol")
@@ -138,20 +142,23 @@ class Reader:
             if len(self.buffer) >= MAX_HEAD_BYTES:
                 raise ProtocolError("too big inline request")
             return None
-        words = _split(bytes(self.buffer[:end]).strip())
+        arguments = _split(bytes(self.buffer[:end]).strip())
         del self.buffer[: end + 1]
-        return Words(b"".join(b"$%d\r\n%s\r\n" % (len(word), word) for word in words), len(words))
+        return Arguments(
+            b"".join(b"$%d\r\n%s\r\n" % (len(argument), argument) for argument in arguments),
+            len(arguments),
+        )
 
 
 def _split(line: bytes) -> list[bytes]:
-    words, at = [], 0
+    arguments, at = [], 0
     while at < len(line):
-        if (match := _INLINE_WORD.match(line, at)) is None:
+        if (match := _INLINE_ARGUMENT.match(line, at)) is None:
             raise ProtocolError("unbalanced quotes in request")
         plain, double, single = match.groups(b"")
-        words.append(plain + _ESCAPE.sub(_unescape, double) + single.replace(b"\\'", b"'"))
+        arguments.append(plain + _ESCAPE.sub(_unescape, double) + single.replace(b"\\'", b"'"))
         at = match.end()
-    return words
+    return arguments
 
 
 def _unescape(match: re.Match[bytes]) -> bytes:

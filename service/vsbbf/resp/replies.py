@@ -7,7 +7,7 @@ from typing import TypeAlias
 from vsbbf.errors import Error
 
 
-class Raw(bytes):
+class EncodedReply(bytes):
     """Goes out as it is."""
 
 
@@ -34,7 +34,7 @@ class CommandError(Error):
     code = "invalid_request"
 
 
-class RefusedError(CommandError):
+class AccessDeniedError(CommandError):
     code = "unauthorized"
 
 
@@ -46,18 +46,20 @@ def wrong_arity(command: str) -> CommandError:
     return CommandError(f"ERR wrong number of arguments for '{command}' command")
 
 
-def shown(word: bytes) -> str:
-    return word[:128].decode(errors="replace")
+def shown(argument: bytes) -> str:
+    return argument[:128].decode(errors="replace")
 
 
-def encode_error(error: Error) -> Raw:
+def encode_error(error: Error) -> EncodedReply:
     prefix = "" if isinstance(error, CommandError) else _PREFIXES.get(error.code, "ERR") + " "
-    return Raw(b"-%s\r\n" % _CONTROLS.sub(" ", f"{prefix}{error}").encode(errors="replace"))
+    return EncodedReply(
+        b"-%s\r\n" % _CONTROLS.sub(" ", f"{prefix}{error}").encode(errors="replace")
+    )
 
 
 def encode(value: Value, resp3: bool) -> bytes:
     match value:
-        case Raw():
+        case EncodedReply():
             return value
         case bytes():
             return b"$%d\r\n%s\r\n" % (len(value), value)

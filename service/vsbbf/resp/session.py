@@ -7,24 +7,24 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 from vsbbf.edge.context import Context
-from vsbbf.edge.load import Claim
+from vsbbf.edge.load import Reservation
 from vsbbf.edge.tokens import Role
-from vsbbf.resp.arguments import Words
+from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.replies import Value
-from vsbbf.resp.transaction_gate import Gate
+from vsbbf.resp.transaction_gate import TransactionGate
 from vsbbf.resp.transfers import Transfers
 
 MAX_CURSORS = 4096
 
 
 @dataclass(slots=True)
-class Shared:
+class SharedState:
     """A client may go on with a scan or a dump on any connection of its pool."""
 
     context: Context
     transfers: Transfers
     port: int
-    gate: Gate = field(default_factory=Gate)
+    gate: TransactionGate = field(default_factory=TransactionGate)
     cursors: dict[int, str] = field(default_factory=dict)
     """For each SCAN under way, the last name that it has passed."""
     cursor_numbers: Iterator[int] = field(
@@ -34,12 +34,12 @@ class Shared:
 
 
 class Session:
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: SharedState) -> None:
         self.shared = shared
         self.context = shared.context
         self.store = shared.context.store
         self.limits = shared.context.load.limits
-        self.claim = Claim(shared.context.load)
+        self.reservation = Reservation(shared.context.load)
         """For the command under way."""
         shared.connections_received += 1
         self.id = shared.connections_received
@@ -54,15 +54,15 @@ class Session:
         self.name: bytes | None = None
 
 
-Handler: TypeAlias = Callable[[Session, Words], Awaitable[Value]]
+Handler: TypeAlias = Callable[[Session, Arguments], Awaitable[Value]]
 
 
 class Command(NamedTuple):
     name: str
     run: Handler
     role: Role
-    least: int
-    most: int | None
+    min_arguments: int
+    max_arguments: int | None
     """Arguments, or None for any number."""
     last_key: int = 0
     """The position of the last filter name, as COMMAND reports it."""

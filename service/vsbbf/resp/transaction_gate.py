@@ -10,7 +10,7 @@ Scope: TypeAlias = bytes | None
 """The filter that a command is about, or None if that may be any."""
 
 
-class Gate:
+class TransactionGate:
     """Commands pass side by side, unless a transaction holds their filter."""
 
     def __init__(self) -> None:

@@ -18,20 +18,20 @@ from vsbbf.scheduling.steps import SLICE_BYTES
 from vsbbf.store.backend import Backend
 
 MAX_TRANSFERS = 64
-PATIENCE_SECONDS = 60
+IDLE_TIMEOUT_SECONDS = 60
 
 _HEAD = struct.Struct("<8sQQ")
-_MARK = b"vsbbf\0\0\1"
+_MAGIC = b"vsbbf\0\0\1"
 # A RedisBloom dump begins with 20 bytes that count its layers, and 53 for each of those.
 _THEIR_HEAD = struct.Struct("<8xI8x")
 _THEIR_LAYER_BYTES = 53
 
 
 def is_chunk(data: bytes) -> bool:
-    return len(data) > _HEAD.size and data.startswith(_MARK)
+    return len(data) > _HEAD.size and data.startswith(_MAGIC)
 
 
-class _Dump:
+class _ChunkedExport:
     def __init__(self, name: str, export: Export) -> None:
         self.name = name
         self.touched = time.monotonic()
@@ -44,41 +44,41 @@ class _Dump:
         while len(data) < SLICE_BYTES and (piece := next(self._pieces, None)):
             data += piece
         self._offset += len(data)
-        return data and _HEAD.pack(_MARK, self._size_bytes, self._offset - len(data)) + data
+        return data and _HEAD.pack(_MAGIC, self._size_bytes, self._offset - len(data)) + data
 
 
-class _Load:
+class _ChunkedImport:
     """An import that is fed by one command after another."""
 
     def __init__(self, store: Backend, name: str, size_bytes: int) -> None:
         self.size_bytes, self.offset = size_bytes, 0
         self._buffer = bytearray()
-        self._fed = asyncio.Event()
-        self._starved: asyncio.Future[None] | None = None
+        self._has_data = asyncio.Event()
+        self._needs_data: asyncio.Future[None] | None = None
         self.task = asyncio.create_task(store.import_(name, self._read, size_bytes, replace=False))
 
     async def feed(self, data: bytes) -> None:
         """Returns once the data is used. After the last, the filter is there and on disk."""
-        self._starved = asyncio.get_running_loop().create_future()
+        self._needs_data = asyncio.get_running_loop().create_future()
         self._buffer += data
         self.offset += len(data)
-        self._fed.set()
-        ends: list[asyncio.Future[Any]] = [self.task, self._starved]
+        self._has_data.set()
+        ends: list[asyncio.Future[Any]] = [self.task, self._needs_data]
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
-        self._starved = None
+        self._needs_data = None
         if self.task.done():
             self.task.result()
 
-    def takes(self, size_bytes: int, offset: int) -> bool:
-        return self._starved is None and (size_bytes, offset) == (self.size_bytes, self.offset)
+    def expects(self, size_bytes: int, offset: int) -> bool:
+        return self._needs_data is None and (size_bytes, offset) == (self.size_bytes, self.offset)
 
     async def _read(self, size: int) -> bytearray:
         while len(self._buffer) < size and self.offset < self.size_bytes:
-            self._fed.clear()
-            if self._starved and not self._starved.done():
-                self._starved.set_result(None)
-            async with asyncio.timeout(PATIENCE_SECONDS):
-                await self._fed.wait()
+            self._has_data.clear()
+            if self._needs_data and not self._needs_data.done():
+                self._needs_data.set_result(None)
+            async with asyncio.timeout(IDLE_TIMEOUT_SECONDS):
+                await self._has_data.wait()
         data = self._buffer[:size]
         del self._buffer[:size]
         return data
@@ -87,15 +87,15 @@ class _Load:
 class Transfers:
     def __init__(self, store: Backend) -> None:
         self._store = store
-        self._dumps: dict[int, _Dump] = {}
-        self._loads: dict[str, _Load] = {}
+        self._dumps: dict[int, _ChunkedExport] = {}
+        self._loads: dict[str, _ChunkedImport] = {}
         self._iterators = itertools.count(secrets.randbits(40) + 1)
 
     async def dump(self, name: str, iterator: int) -> tuple[int, bytes]:
         """The next iterator and chunk, or 0 and nothing at the end."""
         if iterator == 0:
-            dump = _Dump(name, await self._store.export(name))
-            oldest = time.monotonic() - PATIENCE_SECONDS
+            dump = _ChunkedExport(name, await self._store.export(name))
+            oldest = time.monotonic() - IDLE_TIMEOUT_SECONDS
             self._dumps = {key: each for key, each in self._dumps.items() if each.touched > oldest}
             _require_room(len(self._dumps), "dumps")
         elif iterator in self._dumps and self._dumps[iterator].name == name:
@@ -115,25 +115,25 @@ class Transfers:
         if offset == 0:
             await self._begin_load(name, size_bytes)
         load = self._loads.get(name)
-        if load is None or not load.takes(size_bytes, offset):
+        if load is None or not load.expects(size_bytes, offset):
             raise CommandError("ERR this chunk is out of order or too late: send all of them again")
         await load.feed(chunk[_HEAD.size :])
 
     async def close(self) -> None:
         """Give up the loads that wait for a chunk."""
         for load in list(self._loads.values()):
-            await self._give_up(load)
+            await self._cancel(load)
 
     async def _begin_load(self, name: str, size_bytes: int) -> None:
         with suppress(FilterNotFoundError):
             await self._store.ttl(name)
             raise FilterExistsError(name)
         if earlier := self._loads.get(name):
-            await self._give_up(earlier)
+            await self._cancel(earlier)
         if name in self._loads:
             raise CommandError("ERR another client is loading this filter")
         _require_room(len(self._loads), "loads")
-        load = self._loads[name] = _Load(self._store, name, size_bytes)
+        load = self._loads[name] = _ChunkedImport(self._store, name, size_bytes)
 
         def forget(task: asyncio.Task[object]) -> None:
             del self._loads[name]
@@ -142,8 +142,8 @@ class Transfers:
 
         load.task.add_done_callback(forget)
 
-    async def _give_up(self, load: _Load) -> None:
-        if load.takes(load.size_bytes, load.offset):
+    async def _cancel(self, load: _ChunkedImport) -> None:
+        if load.expects(load.size_bytes, load.offset):
             load.task.cancel()
             await asyncio.wait([load.task])
 

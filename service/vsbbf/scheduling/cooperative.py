@@ -11,7 +11,7 @@ T = TypeVar("T")
 TURN_SECONDS = 0.0005
 
 
-async def take_turns(steps: Steps[T]) -> T:
+async def run_cooperatively(steps: Steps[T]) -> T:
     """Run the steps, letting others in whenever a turn is used up."""
     deadline = perf_counter() + TURN_SECONDS
     try:

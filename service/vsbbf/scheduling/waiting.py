@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 RESTART_SECONDS = 1.0
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
 async def repeat(step: Callable[[], Awaitable[None]], what: str) -> None:
@@ -19,7 +19,7 @@ async def repeat(step: Callable[[], Awaitable[None]], what: str) -> None:
         try:
             await step()
         except Exception:
-            _log.exception("%s failed, and is tried again", what)
+            _logger.exception("%s failed, and is tried again", what)
             await asyncio.sleep(RESTART_SECONDS)
 
 
@@ -39,7 +39,7 @@ async def poll(condition: Callable[[], bool], seconds: float) -> bool:
     return condition()
 
 
-async def all_of(calls: Iterable[Awaitable[T]]) -> list[T]:
+async def await_all(calls: Iterable[Awaitable[T]]) -> list[T]:
     """Lets all of them end before it raises, so that no work outlives its request."""
     waited = list(calls)
     if len(waited) == 1:

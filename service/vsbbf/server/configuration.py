@@ -5,7 +5,7 @@ import resource
 import ssl
 from contextlib import suppress
 
-from vsbbf.disk.persistence import DiskKeeper
+from vsbbf.disk.persistence import DiskPersistence
 from vsbbf.edge.tokens import Tokens
 from vsbbf.errors import Error
 from vsbbf.follow.follower import Follower
@@ -15,7 +15,7 @@ from vsbbf.memory.machine import memory_limit_bytes
 from vsbbf.secret_files import read_secret
 from vsbbf.server.settings import Settings
 from vsbbf.store.backend import Backend
-from vsbbf.store.persistence import Keeper
+from vsbbf.store.persistence import Persistence
 from vsbbf.store.store import Store
 from vsbbf.units import format_size, parse_size
 
@@ -32,12 +32,12 @@ def backend(settings: Settings, budget: int, limits: Limits) -> Backend:
         return cluster_store(settings, budget, after_bytes, limits.max_filters)
     if settings.shards != "all":
         raise Error("--shards needs --cluster")
-    keeper = Keeper()
+    persistence = Persistence()
     if not settings.no_persist:
-        keeper = DiskKeeper(
+        persistence = DiskPersistence(
             settings.data_dir, settings.fsync.value, after_bytes, settings.skip_damaged
         )
-    return Store(budget, keeper, limits.max_filters, _followers(settings))
+    return Store(budget, persistence, limits.max_filters, _followers(settings))
 
 
 def budget_bytes(settings: Settings) -> int:

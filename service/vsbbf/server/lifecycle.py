@@ -34,7 +34,7 @@ _QUIET_START_SECONDS = 1
 
 _Listen: TypeAlias = Callable[[], HttpListener | RespListener]
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
 def run(settings: Settings) -> None:
@@ -49,7 +49,7 @@ def run(settings: Settings) -> None:
     access = Access(tokens, hosts, private_names=settings.no_auth)
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     if warning := configuration.memory_warning(budget_bytes, memory_limit_bytes()):
-        _log.warning("%s", warning)
+        _logger.warning("%s", warning)
     # The log's thread needs the interpreter between system calls, and should not wait long for it.
     sys.setswitchinterval(0.0005)
 
@@ -64,7 +64,7 @@ def run(settings: Settings) -> None:
             f"vsbbf {__version__} on {sockets.url_of(bound, 'https' if tls else 'http')}",
             f"budget {format_size(budget_bytes)}",
             f"{kernel.NAME} kernel",
-            _whereabouts(settings),
+            _describe_storage(settings),
         ]
         if settings.resp_port is not None:
             port = sockets.listen_on_port(settings.host, settings.resp_port, "--resp-port")
@@ -77,7 +77,7 @@ def run(settings: Settings) -> None:
     gc.freeze()  # or Python would take seconds to free 100,000 filters one by one as it exits
 
 
-def _whereabouts(settings: Settings) -> str:
+def _describe_storage(settings: Settings) -> str:
     if settings.cluster is not None:
         return f"shards {settings.shards} of {settings.shard_count}"
     return "no persistence" if settings.no_persist else f"data in {settings.data_dir.absolute()}"
@@ -87,7 +87,7 @@ def _exit_at_the_latest(seconds: float) -> None:
     """Whatever hangs, ending the process loses nothing: the log has all that was acknowledged."""
 
     def end() -> None:
-        _log.warning("stopping has taken %g seconds, and is cut short", seconds)
+        _logger.warning("stopping has taken %g seconds, and is cut short", seconds)
         os._exit(0)
 
     timer = threading.Timer(seconds, end)

@@ -6,14 +6,14 @@ from typing import Protocol
 from vsbbf.filter.format.stream import Export
 from vsbbf.kernel.buffers import Bytes
 from vsbbf.store.results import (
-    PLAINLY,
-    Answer,
+    DEFAULT_OPTIONS,
     FilterStats,
-    Inserted,
+    InsertResult,
     Lifetimes,
     Preview,
+    QueryOptions,
+    QueryResult,
     ServerStats,
-    Wishes,
 )
 
 
@@ -31,16 +31,18 @@ class Backend(Protocol):
     def size_of(self, name: str) -> int:
         """What it takes of this server's budget. Cheaper than stats, and 0 if it is gone."""
 
-    async def query(self, name: str, digests: Bytes, wishes: Wishes = PLAINLY) -> Answer: ...
+    async def query(
+        self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS
+    ) -> QueryResult: ...
     def query_now(self, name: str, digests: Bytes) -> bytearray | None: ...
-    async def insert(self, name: str, digests: Bytes) -> Inserted: ...
+    async def insert(self, name: str, digests: Bytes) -> InsertResult: ...
     async def insert_uncommitted(
         self,
         name: str,
         digests: Bytes,
         if_missing: Mapping[str, object] | None = None,
         until_full: bool = False,
-    ) -> Inserted: ...
+    ) -> InsertResult: ...
     async def commit(self) -> None: ...
 
     async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]: ...

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from vsbbf.errors import StorageError
 from vsbbf.scheduling.clock import Clock
-from vsbbf.scheduling.waiting import all_of, repeat, wait_at_most
+from vsbbf.scheduling.waiting import await_all, repeat, wait_at_most
 from vsbbf.store.persistence import Entry
 
 _LONGEST_SLEEP_SECONDS = 1.0
@@ -33,21 +33,21 @@ class Expiry:
 
     def times(self) -> list[float]:
         """When each filter that has a lifetime expires."""
-        return [entry.traits.expires_at or 0 for entry in self._entries.values()]
+        return [entry.metadata.expires_at or 0 for entry in self._entries.values()]
 
     def is_due(self, entry: Entry) -> bool:
-        return entry.traits.expires_at is not None and entry.traits.expires_at <= self._clock()
+        return entry.metadata.expires_at is not None and entry.metadata.expires_at <= self._clock()
 
     def watch(self, entry: Entry) -> None:
         """After its lifetime may have changed."""
-        if entry.traits.expires_at is None:
+        if entry.metadata.expires_at is None:
             self.forget(entry)
             return
         self._entries[id(entry)] = entry
-        heapq.heappush(self._deadlines, (entry.traits.expires_at, id(entry)))
+        heapq.heappush(self._deadlines, (entry.metadata.expires_at, id(entry)))
         if len(self._deadlines) > 2 * len(self._entries) + _AT_ONCE:
             current = self._entries.items()
-            self._deadlines = sorted((each.traits.expires_at or 0, key) for key, each in current)
+            self._deadlines = sorted((each.metadata.expires_at or 0, key) for key, each in current)
         self._changed.set()
 
     def forget(self, entry: Entry) -> None:
@@ -61,7 +61,7 @@ class Expiry:
 
     async def _sweep(self) -> None:
         while due := self._take_due():
-            await all_of(map(self._drop, due))
+            await await_all(map(self._drop, due))
 
     def _take_due(self) -> set[Entry]:
         due: set[Entry] = set()

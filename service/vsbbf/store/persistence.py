@@ -15,14 +15,14 @@ from vsbbf.store.names import NameLocks
 Fsync = Literal["always", "everysec"]
 
 
-class Traits(NamedTuple):
+class FilterMetadata(NamedTuple):
     """What the store keeps about a filter beside its file."""
 
     expires_at: float | None = None
     complete: bool = False
 
 
-PLAIN = Traits()
+NO_METADATA = FilterMetadata()
 
 
 @dataclass(slots=True, eq=False)
@@ -33,9 +33,9 @@ class Entry:
     core: Core | None
     """None if it is damaged."""
     damage: str | None = None
-    traits: Traits = PLAIN
+    metadata: FilterMetadata = NO_METADATA
     id: int = 0
-    changed: int = 0
+    last_record_number: int = 0
     """The number of its last record in the log."""
     epoch: str = field(default_factory=new_epoch)
     mirror: Mirror | None = None
@@ -59,11 +59,11 @@ class StorageStats:
     last_snapshot_seconds: float | None
 
 
-class Keeper:
+class Persistence:
     """The methods that take entries or names need those names' locks held.
 
     The `record_` methods return once their change is safe to make, and raise if it must not be
-    made. The caller then makes it in memory and calls `applied`.
+    made. The caller then makes it in memory and calls `confirm_applied`.
     """
 
     async def open(self, budget: Budget, clock: Clock, locks: NameLocks) -> list[Entry]:
@@ -78,7 +78,7 @@ class Keeper:
     async def wait_for_room(self) -> None:
         """Before a create or an insert takes its lock, which making room may need."""
 
-    async def admit(self, entry: Entry) -> None:
+    async def before_adding_bits(self, entry: Entry) -> None:
         """Before an insert or a merge changes the filter in memory."""
 
     async def commit(self) -> None:
@@ -108,10 +108,10 @@ class Keeper:
     async def record_shrunk(self, entry: Entry, change: Shrunk) -> None:
         pass
 
-    async def record_traits(self, entry: Entry, traits: Traits) -> None:
+    async def record_metadata(self, entry: Entry, metadata: FilterMetadata) -> None:
         pass
 
-    def applied(self, *names: str) -> None:
+    def confirm_applied(self, *names: str) -> None:
         """The change that was recorded for these names has now been made in memory."""
 
     def require_applied(self, name: str) -> None:

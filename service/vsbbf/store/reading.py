@@ -11,18 +11,18 @@ from vsbbf.filter.stats import Stats, describe
 from vsbbf.kernel.buffers import SLICE_DIGEST_BYTES, Bytes, all_flagged
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
-from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.scheduling.steps import Steps
 from vsbbf.store.index import NameIndex
 from vsbbf.store.mirror import Doubt, Mirror
-from vsbbf.store.persistence import Entry, Keeper
+from vsbbf.store.persistence import Entry, Persistence
 from vsbbf.store.results import (
-    PLAINLY,
-    Answer,
+    DEFAULT_OPTIONS,
     FilterStats,
     Preview,
+    QueryOptions,
+    QueryResult,
     ServerStats,
-    Wishes,
     preview,
 )
 
@@ -33,13 +33,13 @@ class Reading:
     def __init__(
         self,
         budget: Budget,
-        keeper: Keeper,
+        persistence: Persistence,
         index: NameIndex,
         clock: Clock,
         mirrors: Sequence[Mirror],
     ) -> None:
         self._budget = budget
-        self._keeper = keeper
+        self._persistence = persistence
         self._index = index
         self._clock = clock
         self._mirrors = mirrors
@@ -60,12 +60,14 @@ class Reading:
             return None
         return (entry.core or self._index.core(name)).query(digests)
 
-    async def query(self, name: str, digests: Bytes, wishes: Wishes = PLAINLY) -> Answer:
+    async def query(
+        self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS
+    ) -> QueryResult:
         mirror = self._index.entry(name).mirror
-        if mirror and (wishes.fresh or wishes.if_complete) and (doubt := await mirror.fence()):
-            return Answer(all_flagged(digests), doubt)
-        answer = await take_turns(self._query_slices(name, memoryview(digests), wishes))
-        return answer._replace(prefix=mirror.prefix) if mirror and wishes.if_complete else answer
+        if mirror and (options.fresh or options.if_complete) and (doubt := await mirror.fence()):
+            return QueryResult(all_flagged(digests), doubt)
+        answer = await run_cooperatively(self._query_slices(name, memoryview(digests), options))
+        return answer._replace(prefix=mirror.prefix) if mirror and options.if_complete else answer
 
     async def stats(self, name: str) -> FilterStats:
         return self._describe(name)
@@ -93,7 +95,7 @@ class Reading:
             uptime_seconds=time.monotonic() - self._started,
             damaged_filters=sorted(entry.name for entry in self._index.damaged),
             followed_filters=sorted(mirror.name for mirror in self._mirrors),
-            storage=self._keeper.stats(),
+            storage=self._persistence.stats(),
             cluster=None,
         )
 
@@ -105,23 +107,25 @@ class Reading:
         return FilterStats(**values, ttl_seconds=self._ttl(entry), follow=follow)
 
     def _ttl(self, entry: Entry) -> float | None:
-        expires_at = entry.traits.expires_at
+        expires_at = entry.metadata.expires_at
         return expires_at and max(expires_at - self._clock(), 0)
 
-    def _query_slices(self, name: str, digests: memoryview, wishes: Wishes) -> Steps[Answer]:
+    def _query_slices(
+        self, name: str, digests: memoryview, options: QueryOptions
+    ) -> Steps[QueryResult]:
         present = bytearray()
         for start in range(0, len(digests) or 1, SLICE_DIGEST_BYTES):
             if start:
                 yield
             # By now the name may have been swapped away from its filter, and that one cleared.
             core = self._index.core(name)
-            if doubt := _doubt(self._index.entry(name), wishes.if_complete):
-                return Answer(all_flagged(digests), doubt)
+            if doubt := _doubt(self._index.entry(name), options.if_complete):
+                return QueryResult(all_flagged(digests), doubt)
             present += core.query(digests[start : start + SLICE_DIGEST_BYTES])
-        return Answer(present)
+        return QueryResult(present)
 
 
 def _doubt(entry: Entry, if_complete: bool) -> Doubt | None:
     if entry.mirror:
         return entry.mirror.doubt()
-    return "incomplete" if if_complete and not entry.traits.complete else None
+    return "incomplete" if if_complete and not entry.metadata.complete else None

@@ -12,12 +12,12 @@ from vsbbf.store.mirror import Doubt, FollowStats
 from vsbbf.store.persistence import StorageStats
 
 
-class Inserted(NamedTuple):
+class InsertResult(NamedTuple):
     added: bytearray
     over_capacity: bool
 
 
-class Wishes(NamedTuple):
+class QueryOptions(NamedTuple):
     """What a query asks beside its keys."""
 
     fresh: bool | None = None
@@ -25,10 +25,10 @@ class Wishes(NamedTuple):
     if_complete: bool = False
 
 
-PLAINLY = Wishes()
+DEFAULT_OPTIONS = QueryOptions()
 
 
-class Answer(NamedTuple):
+class QueryResult(NamedTuple):
     present: bytearray
     doubt: Doubt | None = None
     prefix: str = ""

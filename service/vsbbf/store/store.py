@@ -10,7 +10,7 @@ and whoever takes the name's lock next looks at it. No exception handler has to 
 
 - While bits are being added, the filter is `unsaved`. If it stays so, it is stored whole before it
   takes another key.
-- From a record until `Keeper.applied`, the keeper counts the names as unapplied. If they stay so,
+- From a record until `confirm_applied`, the names count as unapplied. If they stay so,
   writes are refused until a restart has made the change from the log.
 """
 
@@ -37,25 +37,25 @@ from vsbbf.filter.replay import apply
 from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing.plan import Plan, check_fits, make_plan, require_same_plan
 from vsbbf.filter.spec import Spec, parse_spec
-from vsbbf.filter.stats import check_markable, new_epoch
+from vsbbf.filter.stats import check_can_mark_complete, new_epoch
 from vsbbf.kernel.buffers import Bytes
 from vsbbf.limits import Limits
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock, steady_time
-from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.scheduling.steps import Steps
 from vsbbf.store.expiry import Expiry
 from vsbbf.store.importing import receive_filter
 from vsbbf.store.index import NameIndex
 from vsbbf.store.mirror import Mirror
 from vsbbf.store.names import NameLocks, check_name, name_taken
-from vsbbf.store.persistence import Entry, Keeper, Traits
+from vsbbf.store.persistence import Entry, FilterMetadata, Persistence
 from vsbbf.store.reading import Reading
-from vsbbf.store.results import FilterStats, Inserted, Lifetimes, summarize_lifetimes
+from vsbbf.store.results import FilterStats, InsertResult, Lifetimes, summarize_lifetimes
 
 T = TypeVar("T")
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
 class Store(Reading):
@@ -64,18 +64,18 @@ class Store(Reading):
     def __init__(
         self,
         budget_bytes: int,
-        keeper: Keeper | None = None,
+        persistence: Persistence | None = None,
         max_filters: int = Limits().max_filters,
         mirrors: Sequence[Mirror] = (),
         clock: Clock = steady_time,
     ) -> None:
         index = NameIndex(max_filters)
-        super().__init__(Budget(budget_bytes), keeper or Keeper(), index, clock, mirrors)
+        super().__init__(Budget(budget_bytes), persistence or Persistence(), index, clock, mirrors)
         self._locks = NameLocks()
         self._expiry = Expiry(clock, self._expire)
 
     async def open(self) -> None:
-        entries = await self._keeper.open(self._budget, self._clock, self._locks)
+        entries = await self._persistence.open(self._budget, self._clock, self._locks)
         if taken := {each.name for each in entries} & {each.name for each in self._mirrors}:
             raise Error(
                 f"{quote(taken.pop())} cannot be followed, since a stored filter has that name: "
@@ -90,13 +90,13 @@ class Store(Reading):
     async def close(self) -> None:
         await asyncio.gather(*(mirror.close() for mirror in self._mirrors))
         await self._expiry.close()
-        await self._keeper.close()
+        await self._persistence.close()
 
     async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]:
         """The filter's stats, and whether this call made it."""
         spec = parse_spec(self._budget.total_bytes, **wanted)
         plan = make_plan(spec)
-        await self._keeper.wait_for_room()
+        await self._persistence.wait_for_room()
         async with self._hold(check_name(name)):
             if self._index.find(name):
                 require_same_plan(name, self._index.core(name).plan, plan)
@@ -104,10 +104,10 @@ class Store(Reading):
             await self._create(name, spec, plan)
             return self._describe(name), True
 
-    async def insert(self, name: str, digests: Bytes) -> Inserted:
+    async def insert(self, name: str, digests: Bytes) -> InsertResult:
         result = await self.insert_uncommitted(name, digests)
         # Even if nothing changed: the bits that it found may still be on their way to the disk.
-        await self._keeper.commit()
+        await self._persistence.commit()
         return result
 
     async def insert_uncommitted(
@@ -116,15 +116,15 @@ class Store(Reading):
         digests: Bytes,
         if_missing: Mapping[str, object] | None = None,
         until_full: bool = False,
-    ) -> Inserted:
+    ) -> InsertResult:
         """Not to be acknowledged before `commit`. `if_missing` is a spec to create the filter by.
 
         With `until_full`, a filter that rejects takes the keys that fit and flags the others.
         """
-        await self._keeper.wait_for_room()
+        await self._persistence.wait_for_room()
         await self._locks.acquire(name)
         try:
-            if (entry := self._index.find(name)) and (entry.traits.expires_at or entry.mirror):
+            if (entry := self._index.find(name)) and (entry.metadata.expires_at or entry.mirror):
                 self._refuse_if_followed(name)
                 await self._drop_if_due(name)
             if if_missing and not self._index.find(name):
@@ -133,17 +133,17 @@ class Store(Reading):
             entry, core = self._index.entry(name), self._index.core(name)
             was_over = core.over_capacity
             steps = core.insert_while_there_is_room(digests) if until_full else core.insert(digests)
-            result = Inserted(await self._add_bits(entry, steps), core.over_capacity)
+            result = InsertResult(await self._add_bits(entry, steps), core.over_capacity)
             entry.unsaved = False  # its journal has logged every bit
         finally:
             self._locks.release(name)
         if result.over_capacity and not was_over:
             reason = " and cannot grow" if core.on_full == "grow" else ""
-            _log.warning("filter %r is over capacity%s: its error rate is rising", name, reason)
+            _logger.warning("filter %r is over capacity%s: its error rate is rising", name, reason)
         return result
 
     async def commit(self) -> None:
-        await self._keeper.commit()
+        await self._persistence.commit()
 
     async def set_ttl(
         self,
@@ -160,7 +160,7 @@ class Store(Reading):
                 await self._rename({name: None})
             else:
                 expires_at = seconds and self._clock() + seconds
-                await self._set_traits(entry, entry.traits._replace(expires_at=expires_at))
+                await self._set_metadata(entry, entry.metadata._replace(expires_at=expires_at))
             return True
 
     def lifetimes(self) -> Lifetimes:
@@ -169,8 +169,8 @@ class Store(Reading):
     async def mark_complete(self, name: str, epoch: str) -> FilterStats:
         async with self._hold(name):
             entry = self._index.entry(name)
-            check_markable(self._index.core(name).plan.window, epoch, entry.epoch)
-            await self._set_traits(entry, entry.traits._replace(complete=True))
+            check_can_mark_complete(self._index.core(name).plan.window, epoch, entry.epoch)
+            await self._set_metadata(entry, entry.metadata._replace(complete=True))
             return self._describe(name)
 
     async def rebuild(self, name: str) -> FilterStats:
@@ -200,9 +200,9 @@ class Store(Reading):
             entry, core = self._index.entry(name), self._index.core(name)
             await self._unmark(entry)
             present_number = core.present_number()
-            await self._keeper.record_cleared(entry, present_number)
-            await take_turns(core.clear(present_number))
-            self._keeper.applied(name)
+            await self._persistence.record_cleared(entry, present_number)
+            await run_cooperatively(core.clear(present_number))
+            self._persistence.confirm_applied(name)
             return self._describe(name)
 
     async def shrink(
@@ -210,13 +210,13 @@ class Store(Reading):
     ) -> FilterStats:
         async with self._hold(name):
             entry, core = self._index.entry(name), self._index.core(name)
-            change, predicted = await take_turns(plan_shrink(core, name, memory, error_rate))
+            change, predicted = await run_cooperatively(plan_shrink(core, name, memory, error_rate))
             if change is None or dry_run:
                 return self._describe(name, predicted)
-            await self._keeper.record_shrunk(entry, change)
-            await take_turns(apply(core, change))
-            self._keeper.applied(name)
-            await self._keeper.save_shrunk(entry)
+            await self._persistence.record_shrunk(entry, change)
+            await run_cooperatively(apply(core, change))
+            self._persistence.confirm_applied(name)
+            await self._persistence.save_shrunk(entry)
             return self._describe(name)
 
     async def merge(self, name: str, sources: Sequence[str]) -> FilterStats:
@@ -229,9 +229,9 @@ class Store(Reading):
             entry, core = self._index.entry(name), self._index.core(name)
             labelled = [(quote(each), self._index.core(each)) for each in dict.fromkeys(sources)]
             cores = [core, *(source for _, source in labelled)]
-            await self._keeper.require_room_to_save(max(each.charged_bytes for each in cores))
+            await self._persistence.require_room_to_save(max(each.charged_bytes for each in cores))
             await self._add_bits(entry, merge(core, labelled))
-            await self._keeper.save(entry)
+            await self._persistence.save(entry)
             return self._describe(name)
 
     async def swap(self, name: str, other: str) -> FilterStats:
@@ -264,7 +264,7 @@ class Store(Reading):
             if not (created or replace):
                 raise name_taken(name)
             with self._index.room_for(name):
-                await self._keeper.record_imported(entry)
+                await self._persistence.record_imported(entry)
             await self._assign({name: entry})
             return self._describe(name), created
 
@@ -274,16 +274,16 @@ class Store(Reading):
         async with self._locks.hold(*names):
             for name in names:
                 self._refuse_if_followed(name)
-                self._keeper.require_applied(name)
+                self._persistence.require_applied(name)
                 await self._drop_if_due(name)
             yield
 
     async def _add_bits(self, entry: Entry, steps: Steps[T]) -> T:
         """Run an insert or a merge, and leave the filter `unsaved` unless it was refused."""
-        await self._keeper.admit(entry)
+        await self._persistence.before_adding_bits(entry)
         entry.unsaved = True
         try:
-            return await take_turns(steps)
+            return await run_cooperatively(steps)
         except (FilterFullError, IncompatibleFiltersError, OverBudgetError):  # before any change
             entry.unsaved = False
             raise
@@ -299,9 +299,11 @@ class Store(Reading):
     async def _create(self, name: str, spec: Spec, plan: Plan) -> None:
         check_fits(spec, plan, self._budget)
         with self._index.room_for(name):
-            entry = Entry(name, await take_turns(Core.create(plan, self._budget, self._clock)))
+            entry = Entry(
+                name, await run_cooperatively(Core.create(plan, self._budget, self._clock))
+            )
             async with self._releasing_unless_named(entry):
-                await self._keeper.record_created(entry)
+                await self._persistence.record_created(entry)
                 await self._assign({name: entry})
 
     @asynccontextmanager
@@ -310,33 +312,33 @@ class Store(Reading):
             yield
         except BaseException:
             if entry.core and self._index.find(entry.name) is not entry:
-                await take_turns(entry.core.release())
+                await run_cooperatively(entry.core.release())
             raise
 
     async def _rename(self, entries: Mapping[str, Entry | None]) -> None:
         for entry in filter(None, entries.values()):
             await self._unmark(entry)
-        await self._keeper.record_names(entries)
+        await self._persistence.record_names(entries)
         await self._assign(entries)
 
     async def _assign(self, entries: Mapping[str, Entry | None]) -> None:
         dropped = self._index.assign(entries)
-        self._keeper.applied(*entries)
+        self._persistence.confirm_applied(*entries)
         for nameless in dropped:
             self._expiry.forget(nameless)
             if nameless.core:
-                await take_turns(nameless.core.release())
+                await run_cooperatively(nameless.core.release())
 
-    async def _set_traits(self, entry: Entry, traits: Traits) -> None:
-        if traits != entry.traits:
-            await self._keeper.record_traits(entry, traits)
-            entry.traits = traits
+    async def _set_metadata(self, entry: Entry, metadata: FilterMetadata) -> None:
+        if metadata != entry.metadata:
+            await self._persistence.record_metadata(entry, metadata)
+            entry.metadata = metadata
             self._expiry.watch(entry)
-            self._keeper.applied(entry.name)
+            self._persistence.confirm_applied(entry.name)
 
     async def _unmark(self, entry: Entry) -> None:
         """Before its name stops standing for the keys that went in under it."""
-        await self._set_traits(entry, entry.traits._replace(complete=False))
+        await self._set_metadata(entry, entry.metadata._replace(complete=False))
         entry.epoch = new_epoch()
 
     def _refuse_if_followed(self, name: str) -> None:

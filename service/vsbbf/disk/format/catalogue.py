@@ -7,17 +7,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from vsbbf.disk.format.records import FIRST_CHANGE, Kind, Record
+from vsbbf.disk.format.records import FIRST_CHANGE, RecordKind, WalRecord
 from vsbbf.errors import InvalidNameError
 from vsbbf.store.names import check_name
-from vsbbf.store.persistence import Traits
+from vsbbf.store.persistence import FilterMetadata
 
 _NAME = struct.Struct("<QH")
 _STORED = struct.Struct("<QI")
-_TRAITS = struct.Struct("<d?")
+_METADATA = struct.Struct("<d?")
 
 
-class Base(NamedTuple):
+class FilterBase(NamedTuple):
     """A filter as of a number. Its records with higher numbers apply on top."""
 
     number: int
@@ -34,34 +34,34 @@ class Catalogue:
     """A filter keeps its id for life, whatever its name."""
 
     ids: dict[str, int] = field(default_factory=dict)
-    bases: dict[int, Base] = field(default_factory=dict)
+    bases: dict[int, FilterBase] = field(default_factory=dict)
 
-    traits: dict[int, Traits] = field(default_factory=dict)
+    metadata: dict[int, FilterMetadata] = field(default_factory=dict)
 
     def copy(self) -> Catalogue:
-        return Catalogue(dict(self.ids), dict(self.bases), dict(self.traits))
+        return Catalogue(dict(self.ids), dict(self.bases), dict(self.metadata))
 
-    def needs(self, record: Record) -> bool:
+    def needs(self, record: WalRecord) -> bool:
         """Whether a recovery that ends with this catalogue uses the record."""
         if record.kind < FIRST_CHANGE:
-            return record.kind not in (Kind.SYNCED, Kind.NOTHING)
+            return record.kind not in (RecordKind.SYNCED, RecordKind.NOTHING)
         base = self.bases.get(record.filter_id)
         return base is not None and record.number > base.number
 
-    def apply(self, record: Record) -> list[tuple[int, Base]]:
+    def apply(self, record: WalRecord) -> list[tuple[int, FilterBase]]:
         """Returns the bases that nothing needs any more."""
         kind, number, filter_id, payload = record
-        if kind == Kind.TRAITS:
+        if kind == RecordKind.METADATA:
             if filter_id in self.bases:
-                self.traits[filter_id] = checked_traits(*_TRAITS.unpack(payload))
+                self.metadata[filter_id] = checked_metadata(*_METADATA.unpack(payload))
             return []
         names, rest = _decode_names(payload)
         base = None
-        if kind == Kind.CREATED:
-            base = Base(number, header=rest)
-        elif kind == Kind.STORED:
-            base = Base(*_STORED.unpack(rest))
-        elif kind != Kind.NAMED or rest:
+        if kind == RecordKind.CREATED:
+            base = FilterBase(number, header=rest)
+        elif kind == RecordKind.STORED:
+            base = FilterBase(*_STORED.unpack(rest))
+        elif kind != RecordKind.NAMED or rest:
             raise ValueError(f"no record of kind {kind} has these {len(payload)} bytes")
         if base and list(names.values()) != [filter_id]:
             raise ValueError("the record names another filter than its own")
@@ -70,10 +70,10 @@ class Catalogue:
         unnamed = {self.ids.pop(name, 0) for name in names} - {*names.values()}
         self.ids |= {name: each for name, each in names.items() if each}
         for each in unnamed:
-            self.traits.pop(each, None)
+            self.metadata.pop(each, None)
         return freed + [(each, self.bases.pop(each)) for each in unnamed if each in self.bases]
 
-    def rebase(self, filter_id: int, base: Base) -> list[tuple[int, Base]]:
+    def rebase(self, filter_id: int, base: FilterBase) -> list[tuple[int, FilterBase]]:
         """Keep the later of two bases, and return the other."""
         old = self.bases.setdefault(filter_id, base)
         if old.number == base.number:
@@ -89,18 +89,18 @@ def encode_names(ids: Mapping[str, int]) -> bytes:
     return len(ids).to_bytes(2, "little") + b"".join(entries)
 
 
-def encode_stored(base: Base) -> bytes:
+def encode_stored(base: FilterBase) -> bytes:
     return _STORED.pack(base.number, base.checksum)
 
 
-def encode_traits(traits: Traits) -> bytes:
-    return _TRAITS.pack(traits.expires_at or 0, traits.complete)
+def encode_metadata(metadata: FilterMetadata) -> bytes:
+    return _METADATA.pack(metadata.expires_at or 0, metadata.complete)
 
 
-def checked_traits(expires_at: float | None, complete: bool) -> Traits:
+def checked_metadata(expires_at: float | None, complete: bool) -> FilterMetadata:
     if not 0 <= (expires_at or 0) < 2**62:
         raise ValueError("it has an impossible time")
-    return Traits(expires_at or None, bool(complete))
+    return FilterMetadata(expires_at or None, bool(complete))
 
 
 def _decode_names(payload: bytes) -> tuple[dict[str, int], bytes]:

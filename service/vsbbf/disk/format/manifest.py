@@ -12,10 +12,10 @@ from typing import NamedTuple
 import orjson
 
 from vsbbf.disk.format import bit_flips
-from vsbbf.disk.format.catalogue import Base, Catalogue, checked_name, checked_traits
+from vsbbf.disk.format.catalogue import Catalogue, FilterBase, checked_metadata, checked_name
 from vsbbf.disk.format.records import Segment
 from vsbbf.errors import Error
-from vsbbf.store.persistence import PLAIN
+from vsbbf.store.persistence import NO_METADATA
 
 VERSION = 1
 
@@ -38,9 +38,9 @@ class Manifest(NamedTuple):
     catalogue: Catalogue
 
     def encode(self) -> bytes:
-        bases, traits = self.catalogue.bases, self.catalogue.traits
+        bases, metadata = self.catalogue.bases, self.catalogue.metadata
         filters = {
-            name: [each, base.number, base.checksum, base.damage, *traits.get(each, PLAIN)]
+            name: [each, base.number, base.checksum, base.damage, *metadata.get(each, NO_METADATA)]
             for name, each in self.catalogue.ids.items()
             if (base := bases.get(each))
         }
@@ -62,11 +62,13 @@ class Manifest(NamedTuple):
         catalogue = Catalogue()
         try:
             fields = orjson.loads(data[first.end() :])
-            for name, (filter_id, number, checksum, damage, *traits) in fields["filters"].items():
-                catalogue.traits[filter_id] = checked_traits(*traits)
+            for name, (filter_id, number, checksum, damage, *metadata) in fields["filters"].items():
+                catalogue.metadata[filter_id] = checked_metadata(*metadata)
                 catalogue.ids[checked_name(name)] = _whole(filter_id)
                 damage = None if damage is None else str(damage)
-                catalogue.bases[filter_id] = Base(_whole(number), _whole(checksum), None, damage)
+                catalogue.bases[filter_id] = FilterBase(
+                    _whole(number), _whole(checksum), None, damage
+                )
             return cls(Segment(_whole(fields["salt"]), _whole(fields["segment"])), catalogue)
         except (TypeError, LookupError, AttributeError) as error:
             raise ValueError(f"it is malformed ({error!r})") from None

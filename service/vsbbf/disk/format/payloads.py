@@ -2,7 +2,7 @@
 
 import struct
 
-from vsbbf.disk.format.records import Kind
+from vsbbf.disk.format.records import RecordKind
 from vsbbf.filter.changes import Change, Cleared, Counted, Grew, Inserted, Renewed, Shrunk
 from vsbbf.filter.format.header import LAYER, MAX_COUNT, decode_layer, encode_layer
 from vsbbf.filter.spec import ON_FULL, parse_error_rate
@@ -16,35 +16,37 @@ _RENEWED = struct.Struct("<q")
 _SHRUNK = struct.Struct("<dB")
 
 
-def encode_change(change: Change) -> tuple[Kind, bytes]:
+def encode_change(change: Change) -> tuple[RecordKind, bytes]:
     match change:
         case Inserted():
-            return Kind.INSERTED, bytes(change[:2]) + change.digests
+            return RecordKind.INSERTED, bytes(change[:2]) + change.digests
         case Counted():
-            return Kind.COUNTED, _COUNTED.pack(*change)
+            return RecordKind.COUNTED, _COUNTED.pack(*change)
         case Grew(slot, plan):
-            return Kind.GREW, bytes([slot]) + encode_layer(plan, 0)
+            return RecordKind.GREW, bytes([slot]) + encode_layer(plan, 0)
         case Renewed(number):
-            return Kind.RENEWED, _RENEWED.pack(number)
+            return RecordKind.RENEWED, _RENEWED.pack(number)
         case Shrunk(plans, error_rate, on_full):
             layers = b"".join(encode_layer(plan, 0) for plan in plans)
-            return Kind.SHRUNK, _SHRUNK.pack(error_rate, ON_FULL.index(on_full)) + layers
+            return RecordKind.SHRUNK, _SHRUNK.pack(error_rate, ON_FULL.index(on_full)) + layers
     raise TypeError(f"{change} is not logged as a change")
 
 
 def decode_change(kind: int, payload: bytes) -> Change:
     match kind:
-        case Kind.INSERTED if len(payload) % DIGEST_BYTES == 2:
+        case RecordKind.INSERTED if len(payload) % DIGEST_BYTES == 2:
             return Inserted(payload[0], payload[1], memoryview(payload)[2:])
-        case Kind.COUNTED if (counted := Counted(*_COUNTED.unpack(payload))).keys <= MAX_COUNT:
+        case RecordKind.COUNTED if (
+            counted := Counted(*_COUNTED.unpack(payload))
+        ).keys <= MAX_COUNT:
             return counted
-        case Kind.GREW:
+        case RecordKind.GREW:
             return Grew(payload[0], decode_layer(LAYER.unpack(payload[1:]))[0])
-        case Kind.RENEWED:
+        case RecordKind.RENEWED:
             return Renewed(*_RENEWED.unpack(payload))
-        case Kind.CLEARED if not payload:
+        case RecordKind.CLEARED if not payload:
             return Cleared()
-        case Kind.SHRUNK:
+        case RecordKind.SHRUNK:
             error_rate, on_full = _SHRUNK.unpack_from(payload)
             layers = LAYER.iter_unpack(payload[_SHRUNK.size :])
             plans = [decode_layer(layer)[0] for layer in layers]

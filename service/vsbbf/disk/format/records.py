@@ -14,14 +14,14 @@ MIN_RECORD_WEIGHT = 512
 
 _MAGIC = b"\xb7VL"
 _FIELDS = struct.Struct("<3sBIIQQ")
-_PLACE = struct.Struct("<QQQ")
-_MARK = struct.Struct("<QQ")
+_POSITION = struct.Struct("<QQQ")
+_SYNCED_POSITION = struct.Struct("<QQ")
 HEAD_BYTES = _FIELDS.size + 4
 _SECTOR_BYTES = 512
 _SEARCH_BYTES = 1 << 20
 
 
-class Kind(IntEnum):
+class RecordKind(IntEnum):
     SYNCED = 0
     """Everything before this record was on disk before it was written."""
     NOTHING = 1
@@ -29,7 +29,7 @@ class Kind(IntEnum):
     CREATED = 3
     STORED = 4
     NAMED = 5
-    TRAITS = 6
+    METADATA = 6
     INSERTED = 16
     COUNTED = 17
     GREW = 18
@@ -38,11 +38,11 @@ class Kind(IntEnum):
     SHRUNK = 21
 
 
-FIRST_CHANGE = Kind.INSERTED
+FIRST_CHANGE = RecordKind.INSERTED
 """From here on, a record changes only the content of its own filter."""
 
 
-class Record(NamedTuple):
+class WalRecord(NamedTuple):
     kind: int
     number: int
     """Records, filters and snapshots draw their numbers from one rising sequence."""
@@ -58,16 +58,16 @@ class Record(NamedTuple):
         return max(self.size_bytes, MIN_RECORD_WEIGHT)
 
 
-SYNCED = Record(Kind.SYNCED, 0, 0, b"")
+SYNCED = WalRecord(RecordKind.SYNCED, 0, 0, b"")
 
 
 class FlippedBit(NamedTuple):
     """The record at this offset has one flipped bit, and `scan` yields it next as it should be."""
 
-    record: Record
+    record: WalRecord
 
 
-class Fault(NamedTuple):
+class BadBytes(NamedTuple):
     """Bytes that are no record."""
 
     torn: bool
@@ -83,31 +83,31 @@ class Segment(NamedTuple):
     salt: int
     serial: int
 
-    def encode(self, record: Record, offset: int) -> bytes:
+    def encode(self, record: WalRecord, offset: int) -> bytes:
         """The head that goes before the record's payload."""
         kind, number, filter_id, payload = record
         fields = _FIELDS.pack(_MAGIC, kind, len(payload), zlib.crc32(payload), number, filter_id)
         return fields + self._checksum(fields, offset)
 
-    def encode_all(self, records: Iterable[Record], offset: int) -> Iterator[bytes]:
+    def encode_all(self, records: Iterable[WalRecord], offset: int) -> Iterator[bytes]:
         """The heads and payloads of records that lie back to back from this offset."""
         for record in records:
             yield self.encode(record, offset)
             yield record.payload
             offset += record.size_bytes
 
-    def encode_mark(self, offset: int) -> bytes:
+    def encode_synced_position(self, offset: int) -> bytes:
         """Says that this segment is on disk up to here."""
-        fields = _MARK.pack(self.serial, offset)
+        fields = _SYNCED_POSITION.pack(self.serial, offset)
         return fields + self._replace(serial=0)._checksum(fields, 0)
 
-    def decode_mark(self, data: bytes) -> tuple[int, int]:
+    def decode_synced_position(self, data: bytes) -> tuple[int, int]:
         """A serial and an offset, or zeros if there is no intact mark."""
-        serial, offset = _MARK.unpack_from(data.ljust(_MARK.size))
-        intact = data == self._replace(serial=serial).encode_mark(offset)
+        serial, offset = _SYNCED_POSITION.unpack_from(data.ljust(_SYNCED_POSITION.size))
+        intact = data == self._replace(serial=serial).encode_synced_position(offset)
         return (serial, offset) if intact else (0, 0)
 
-    def scan(self, file: BinaryIO) -> Iterator[tuple[int, Record | FlippedBit | Fault]]:
+    def scan(self, file: BinaryIO) -> Iterator[tuple[int, WalRecord | FlippedBit | BadBytes]]:
         """Every record and fault, with its offset."""
         offset, end = 0, file.seek(0, 2)
         while offset < end:
@@ -121,30 +121,30 @@ class Segment(NamedTuple):
                 continue
             resume = self._find(file, offset + 1, end)
             if self._is_torn(file, offset, resume, end):
-                yield offset, Fault(torn=True)
+                yield offset, BadBytes(torn=True)
                 return
             if record and record.kind >= FIRST_CHANGE:
-                yield offset, Fault(False, record.filter_id, record.number)
+                yield offset, BadBytes(False, record.filter_id, record.number)
                 offset += record.size_bytes
             else:
-                yield offset, Fault(torn=False)
+                yield offset, BadBytes(torn=False)
                 offset = resume
 
-    def read(self, file: BinaryIO, offset: int) -> tuple[Record | None, bool]:
+    def read(self, file: BinaryIO, offset: int) -> tuple[WalRecord | None, bool]:
         """The record if its head is intact, and whether its payload is too."""
         record, checksum = self._read_unchecked(file, offset)
         return record, record is not None and zlib.crc32(record.payload) == checksum
 
     def salted_like(self, head: bytes) -> "Segment":
         """This segment with a salt under which its first head is valid, for want of a manifest."""
-        placed = _PLACE.pack(0, self.serial, 0) + head[:-4]
-        salt = bit_flips.solve_first_word(placed, int.from_bytes(head[-4:], "little"))
+        positioned = _POSITION.pack(0, self.serial, 0) + head[:-4]
+        salt = bit_flips.solve_first_word(positioned, int.from_bytes(head[-4:], "little"))
         return self._replace(salt=salt)
 
     def _checksum(self, fields: bytes, offset: int) -> bytes:
-        return zlib.crc32(_PLACE.pack(*self, offset) + fields).to_bytes(4, "little")
+        return zlib.crc32(_POSITION.pack(*self, offset) + fields).to_bytes(4, "little")
 
-    def _read_unchecked(self, file: BinaryIO, offset: int) -> tuple[Record | None, int | None]:
+    def _read_unchecked(self, file: BinaryIO, offset: int) -> tuple[WalRecord | None, int | None]:
         """The record if its head is intact, and its payload's checksum unless that is cut short."""
         file.seek(offset)
         head = file.read(HEAD_BYTES)
@@ -152,7 +152,7 @@ class Segment(NamedTuple):
             return None, None
         return _read_payload(file, head)
 
-    def _repair(self, file: BinaryIO, offset: int) -> Record | None:
+    def _repair(self, file: BinaryIO, offset: int) -> WalRecord | None:
         """The record, if one bit has flipped where it would otherwise cost every filter.
 
         A change to one filter is not repaired. Its payload can be so long that worse damage would
@@ -165,11 +165,11 @@ class Segment(NamedTuple):
             payload = bit_flips.repair(record.payload, checksum)
             return None if payload is None else record._replace(payload=payload)
         file.seek(offset)
-        head, place = file.read(HEAD_BYTES), _PLACE.pack(*self, offset)
-        placed = bit_flips.repair(place + head[:-4], int.from_bytes(head[-4:], "little"))
-        if len(head) < HEAD_BYTES or not placed or not placed.startswith(place):
+        head, position = file.read(HEAD_BYTES), _POSITION.pack(*self, offset)
+        positioned = bit_flips.repair(position + head[:-4], int.from_bytes(head[-4:], "little"))
+        if len(head) < HEAD_BYTES or not positioned or not positioned.startswith(position):
             return None
-        record, checksum = _read_payload(file, placed[len(place) :])
+        record, checksum = _read_payload(file, positioned[len(position) :])
         return record if record and zlib.crc32(record.payload) == checksum else None
 
     def _find(self, file: BinaryIO, offset: int, end: int) -> int:
@@ -197,19 +197,19 @@ class Segment(NamedTuple):
             record, intact = self.read(file, resume)
             if not (record and intact):
                 resume = self._find(file, resume + 1, end)
-            elif record.kind == Kind.SYNCED:
+            elif record.kind == RecordKind.SYNCED:
                 return False
             else:
                 resume += record.size_bytes
         return True
 
 
-def _read_payload(file: BinaryIO, head: bytes) -> tuple[Record | None, int | None]:
+def _read_payload(file: BinaryIO, head: bytes) -> tuple[WalRecord | None, int | None]:
     magic, kind, size, checksum, number, filter_id = _FIELDS.unpack_from(head)
     if magic != _MAGIC or size > MAX_PAYLOAD_BYTES:
         return None, None
     payload = file.read(size)
-    return Record(kind, number, filter_id, payload), checksum if len(payload) == size else None
+    return WalRecord(kind, number, filter_id, payload), checksum if len(payload) == size else None
 
 
 def _has_blank_sector(file: BinaryIO, start: int, stop: int) -> bool:

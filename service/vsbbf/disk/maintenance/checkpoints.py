@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vsbbf.disk.directory import Directory, SyncError
-from vsbbf.disk.format.catalogue import Base, Catalogue
+from vsbbf.disk.format.catalogue import Catalogue, FilterBase
 from vsbbf.disk.format.manifest import Manifest
-from vsbbf.disk.format.records import Kind, Record, Segment
+from vsbbf.disk.format.records import RecordKind, Segment, WalRecord
 from vsbbf.disk.snapshots import write_snapshot
 from vsbbf.disk.threads import in_thread, remove, remove_later
-from vsbbf.disk.wal.log import Log
+from vsbbf.disk.wal.log import Wal
 from vsbbf.errors import FilterChangedError
 from vsbbf.filter.format.stream import Export
 from vsbbf.store.names import NameLocks
@@ -27,22 +27,22 @@ from vsbbf.store.persistence import Entry
 def is_stale(entry: Entry, catalogue: Catalogue) -> bool:
     """Whether the filter needs the log, because no snapshot has all of it."""
     base = catalogue.bases[entry.id]
-    return bool(entry.core) and (base.header is not None or entry.changed > base.number)
+    return bool(entry.core) and (base.header is not None or entry.last_record_number > base.number)
 
 
-class _Cut(NamedTuple):
+class _SegmentStart(NamedTuple):
     """How things stood when a segment began."""
 
     segment: Segment
     catalogue: Catalogue
-    log_weight: int
+    wal_weight: int
 
 
 class Checkpoints:
     def __init__(
         self,
         directory: Directory,
-        log: Log,
+        wal: Wal,
         catalogue: Catalogue,
         entries: dict[int, Entry],
         locks: NameLocks,
@@ -52,24 +52,28 @@ class Checkpoints:
         """As a recovery would find it at the last record that is on disk."""
         self.retired_weight = 0
         """Of the records that have been deleted."""
-        self._directory, self._log = directory, log
+        self._directory, self._wal = directory, wal
         self._entries, self._locks, self._require_applied = entries, locks, require_applied
-        self._cut: _Cut | None = None
+        self._segment_start: _SegmentStart | None = None
 
     def stale_entries(self) -> list[Entry]:
         """The filters that a checkpoint would write."""
         return [entry for entry in self._entries.values() if is_stale(entry, self.catalogue)]
 
-    def follow(self, record: Record) -> None:
+    def apply_record(self, record: WalRecord) -> None:
         """A record about the catalogue is on disk."""
         remove_later(self._forget(self.catalogue.apply(record)))
 
     async def take(self, new_segment: bool = True) -> None:
-        if new_segment and self._cut is None:  # a retry keeps it, or each would add a file
-            await self._log.propose(Kind.NEXT_SEGMENT, then=self._note_cut, frees_space=True)
-        segment, catalogue, weight = self._cut or self._cut_here()
-        manifest = Manifest(segment, Catalogue(catalogue.ids, {}, catalogue.traits))
-        written: list[tuple[int, Base]] = []
+        if (
+            new_segment and self._segment_start is None
+        ):  # a retry keeps it, or each would add a file
+            await self._wal.propose(
+                RecordKind.NEXT_SEGMENT, on_durable=self._note_segment_start, frees_space=True
+            )
+        segment, catalogue, weight = self._segment_start or self._describe_segment_start()
+        manifest = Manifest(segment, Catalogue(catalogue.ids, {}, catalogue.metadata))
+        written: list[tuple[int, FilterBase]] = []
         try:
             for filter_id in manifest.catalogue.ids.values():
                 # A filter that has been dropped since is left out: the log says so anyway.
@@ -78,20 +82,20 @@ class Checkpoints:
                     if base != self.catalogue.bases.get(filter_id):
                         written.append((filter_id, base))
             if new_segment:  # the snapshots must not be ahead of the log
-                await self._log.sync()
+                await self._wal.sync()
         except BaseException:
             remove_later(self._forget(written))
             raise
         try:
             await in_thread(self._directory.write_manifest, manifest)
         except (SyncError, TimeoutError) as error:  # either manifest may be the one that lasts
-            self._log.halt(f"{self._directory.manifest_path} is in doubt ({error.strerror})")
+            self._wal.halt(f"{self._directory.manifest_path} is in doubt ({error.strerror})")
             raise
         except OSError:
             remove_later(self._forget(written))
             raise
 
-        self._cut, self.retired_weight = None, weight
+        self._segment_start, self.retired_weight = None, weight
         unneeded = []
         for filter_id, base in written:
             alive = filter_id in self._entries
@@ -99,16 +103,16 @@ class Checkpoints:
         await in_thread(remove, self._forget(unneeded))
         await in_thread(self._remove_segments_before, segment.serial)
 
-    def _cut_here(self) -> _Cut:
-        return _Cut(self._log.segment, self.catalogue.copy(), self._log.weight)
+    def _describe_segment_start(self) -> _SegmentStart:
+        return _SegmentStart(self._wal.segment, self.catalogue.copy(), self._wal.weight)
 
-    def _note_cut(self, _: Record) -> None:
-        self._cut = self._cut_here()
+    def _note_segment_start(self, _: WalRecord) -> None:
+        self._segment_start = self._describe_segment_start()
 
     def _remove_segments_before(self, serial: int) -> None:
         remove(self._directory.segment_path(i) for i in self._directory.segments() if i < serial)
 
-    async def _save(self, filter_id: int) -> Base | None:
+    async def _save(self, filter_id: int) -> FilterBase | None:
         """The filter's base for the manifest, or None if it is gone."""
         exclusive = False
         while entry := self._entries.get(filter_id):
@@ -121,17 +125,17 @@ class Checkpoints:
                     continue
                 self._require_applied(name)
                 assert entry.core
-                export, number = Export(entry.core), self._log.next_number()
+                export, number = Export(entry.core), self._wal.next_number()
                 if not exclusive:
                     await stack.aclose()
                 path = self._directory.snapshot_path(filter_id, number)
                 try:
-                    return Base(number, await write_snapshot(path, export))
+                    return FilterBase(number, await write_snapshot(path, export))
                 except FilterChangedError:
                     exclusive = True  # cleared or shrunk meanwhile: this time, writers wait
         return None
 
-    def _forget(self, bases: Iterable[tuple[int, Base]]) -> list[Path]:
+    def _forget(self, bases: Iterable[tuple[int, FilterBase]]) -> list[Path]:
         """Returns their files."""
         paths = []
         for filter_id, base in bases:

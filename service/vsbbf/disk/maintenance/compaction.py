@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from vsbbf.disk.directory import Directory
 from vsbbf.disk.format.catalogue import Catalogue
-from vsbbf.disk.format.records import SYNCED, Fault, Kind, Record, Segment
+from vsbbf.disk.format.records import SYNCED, BadBytes, RecordKind, Segment, WalRecord
 from vsbbf.filesystem import replace_file, sync_path
 
 
@@ -35,14 +35,14 @@ def measure_segment(directory: Directory, segment: Segment, catalogue: Catalogue
             usage.needed_bytes[record.filter_id] += record.size_bytes
         else:
             usage.unneeded_bytes += record.size_bytes
-            usage.unneeded_weight += record.weight if record.kind != Kind.SYNCED else 0
+            usage.unneeded_weight += record.weight if record.kind != RecordKind.SYNCED else 0
     return usage
 
 
 def compact_segment(directory: Directory, usage: SegmentUsage, catalogue: Catalogue) -> None:
-    def kept() -> Iterator[Record]:
+    def kept() -> Iterator[WalRecord]:
         for record in filter(catalogue.needs, _records(directory, usage.segment)):
-            if record.kind == Kind.NEXT_SEGMENT:
+            if record.kind == RecordKind.NEXT_SEGMENT:
                 yield SYNCED  # so that later damage is not taken for a torn end
             yield record
 
@@ -50,11 +50,11 @@ def compact_segment(directory: Directory, usage: SegmentUsage, catalogue: Catalo
     sync_path(directory.log_path)
 
 
-def _records(directory: Directory, segment: Segment) -> Iterator[Record]:
+def _records(directory: Directory, segment: Segment) -> Iterator[WalRecord]:
     path = directory.segment_path(segment.serial)
     with path.open("rb") as file:
         for offset, found in segment.scan(file):
-            if isinstance(found, Fault):  # rewriting the segment would hide the loss
+            if isinstance(found, BadBytes):  # rewriting the segment would hide the loss
                 raise DamagedSegmentError(f"{path}, offset {offset}: a record fails its checksum")
-            if isinstance(found, Record):
+            if isinstance(found, WalRecord):
                 yield found

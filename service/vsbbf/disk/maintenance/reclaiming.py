@@ -13,32 +13,32 @@ from contextlib import suppress
 from mmap import PAGESIZE
 
 from vsbbf.disk.directory import Directory
-from vsbbf.disk.format.catalogue import Base
-from vsbbf.disk.format.records import Kind
+from vsbbf.disk.format.catalogue import FilterBase
+from vsbbf.disk.format.records import RecordKind
 from vsbbf.disk.maintenance.checkpoints import Checkpoints
 from vsbbf.disk.maintenance.compaction import DamagedSegmentError, compact_segment, measure_segment
-from vsbbf.disk.reserve import Reserve, is_out_of_space
+from vsbbf.disk.reserve import SpaceReserve, is_out_of_space
 from vsbbf.disk.threads import in_thread, wait_for_threads
-from vsbbf.disk.wal.log import Log
+from vsbbf.disk.wal.log import Wal
 from vsbbf.errors import StorageError
 from vsbbf.store.persistence import Entry
 
 _DELETING_SECONDS = 5.0
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
 class Reclaimer:
     def __init__(
         self,
         directory: Directory,
-        log: Log,
-        reserve: Reserve,
+        wal: Wal,
+        reserve: SpaceReserve,
         checkpoints: Checkpoints,
         save: Callable[[Entry], Awaitable[None]],
     ) -> None:
         """`save` gives one filter a new snapshot, under its lock."""
-        self._directory, self._log, self._reserve = directory, log, reserve
+        self._directory, self._wal, self._reserve = directory, wal, reserve
         self._checkpoints, self._save = checkpoints, save
 
     async def run(self) -> None:
@@ -49,10 +49,10 @@ class Reclaimer:
         """Returns how many bytes of the log each filter still needs."""
         directory, checkpoints = self._directory, self._checkpoints
         await wait_for_threads(_DELETING_SECONDS)  # replaced snapshots are deleted in threads
-        open_path = directory.segment_path(self._log.segment.serial)
+        open_path = directory.segment_path(self._wal.segment.serial)
         if (await in_thread(open_path.stat)).st_size > PAGESIZE:
-            await self._log.propose(Kind.NEXT_SEGMENT, frees_space=True)
-        current, catalogue = self._log.segment, checkpoints.catalogue.copy()
+            await self._wal.propose(RecordKind.NEXT_SEGMENT, frees_space=True)
+        current, catalogue = self._wal.segment, checkpoints.catalogue.copy()
         usages = []
         for serial in await in_thread(directory.segments):
             if serial < current.serial:
@@ -60,7 +60,7 @@ class Reclaimer:
                 try:
                     usages.append(await in_thread(measure_segment, directory, segment, catalogue))
                 except DamagedSegmentError as error:
-                    _log.error("%s, so that segment is not compacted", error)
+                    _logger.error("%s, so that segment is not compacted", error)
         # Each one that is compacted leaves more room for the next.
         for usage in sorted(usages, key=lambda each: each.needed_bytes.total()):
             if usage.unneeded_bytes >= PAGESIZE:
@@ -88,7 +88,7 @@ class Reclaimer:
             await asyncio.sleep(0)
         return saved
 
-    def _snapshot_sizes(self, bases: dict[int, Base]) -> Counter[int]:
+    def _snapshot_sizes(self, bases: dict[int, FilterBase]) -> Counter[int]:
         sizes = Counter[int]()
         for filter_id, base in bases.items():
             with suppress(FileNotFoundError):

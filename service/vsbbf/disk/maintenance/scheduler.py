@@ -12,9 +12,9 @@ from vsbbf.disk.directory import Directory
 from vsbbf.disk.maintenance.checkpoints import Checkpoints
 from vsbbf.disk.maintenance.reclaiming import Reclaimer
 from vsbbf.disk.recovery.scan import cause_of
-from vsbbf.disk.reserve import MARGIN_BYTES, Reserve, free_bytes, is_out_of_space
+from vsbbf.disk.reserve import MARGIN_BYTES, SpaceReserve, free_bytes, is_out_of_space
 from vsbbf.disk.threads import in_thread
-from vsbbf.disk.wal.log import Log
+from vsbbf.disk.wal.log import Wal
 from vsbbf.errors import OverloadedError, StorageError
 from vsbbf.scheduling.waiting import wait_at_most
 from vsbbf.units import format_size
@@ -35,15 +35,15 @@ _DISK_SHARE = 4
 _MANIFEST_BYTES_PER_FILTER = 256
 _NO_ROOM = "there is no room for the filters that have changed"
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
-class Maintenance:
+class MaintenanceScheduler:
     def __init__(
         self,
         directory: Directory,
-        log: Log,
-        reserve: Reserve,
+        wal: Wal,
+        reserve: SpaceReserve,
         checkpoints: Checkpoints,
         reclaimer: Reclaimer,
         least_bytes: int,
@@ -52,7 +52,7 @@ class Maintenance:
         self.running = False
         self.last_time: float | None = None
         self.last_seconds: float | None = None
-        self._directory, self._log, self._reserve = directory, log, reserve
+        self._directory, self._wal, self._reserve = directory, wal, reserve
         self._checkpoints, self._reclaimer = checkpoints, reclaimer
         self._least_bytes = least_bytes
         self._due_bytes = self._due_size(free_bytes(directory.path), stale_bytes=0)
@@ -61,12 +61,12 @@ class Maintenance:
         self._space_was_freed = self._stopping = False
         self._wanted = asyncio.Event()
         self._task = asyncio.create_task(self._run())
-        log.on_full = self.note_freed
+        wal.on_full = self.note_freed
         self.start_if_due()
 
     @property
-    def log_weight(self) -> int:
-        return max(self._log.weight - self._checkpoints.retired_weight, 0)
+    def wal_weight(self) -> int:
+        return max(self._wal.weight - self._checkpoints.retired_weight, 0)
 
     @property
     def refusal(self) -> str | None:
@@ -83,7 +83,7 @@ class Maintenance:
         await asyncio.wait([self._task])
 
     def start_if_due(self) -> bool:
-        due = self._log.weight - self._checkpoints.retired_weight >= self._due_bytes
+        due = self._wal.weight - self._checkpoints.retired_weight >= self._due_bytes
         if due and not self._failure:
             self._wanted.set()
         return due
@@ -91,7 +91,7 @@ class Maintenance:
     def note_freed(self) -> None:
         """Some of the log may no longer be needed. If writes are being refused, reclaim it."""
         self._space_was_freed = True
-        if self._log.is_full or self.refusal:
+        if self._wal.is_full or self.refusal:
             self._wanted.set()
 
     async def wait_for_room(self) -> None:
@@ -107,11 +107,11 @@ class Maintenance:
             await asyncio.sleep(0.02)
 
     def _is_overrun(self) -> bool:
-        return self.log_weight > self._due_bytes * OVERRUN_FACTOR + OVERRUN_BYTES
+        return self.wal_weight > self._due_bytes * OVERRUN_FACTOR + OVERRUN_BYTES
 
     def _due_size(self, free_bytes: int, stale_bytes: int) -> int:
         # Rewriting large filters for a short log would wear the disk for little gain.
-        share_bytes = max((free_bytes + self.log_weight) // _DISK_SHARE, MARGIN_BYTES)
+        share_bytes = max((free_bytes + self.wal_weight) // _DISK_SHARE, MARGIN_BYTES)
         return max(min(self._least_bytes, share_bytes), stale_bytes // 2)
 
     async def _run(self) -> None:
@@ -121,7 +121,7 @@ class Maintenance:
                 await wait_at_most(self._retry_seconds if self._failure else None, self._wanted)
                 self._wanted.clear()
                 is_last = self._stopping
-                if self._space_was_freed and (self._log.is_full or self.refusal):
+                if self._space_was_freed and (self._wal.is_full or self.refusal):
                     await self._reclaim()
                 await self._checkpoint_if_due(is_last)
             except Exception as error:
@@ -139,7 +139,7 @@ class Maintenance:
             is_due = 0 < stale_filters <= LAST_CHECKPOINT_FILTERS
             is_due &= stale_bytes <= LAST_CHECKPOINT_BYTES
         else:
-            is_due = self.log_weight >= self._due_bytes
+            is_due = self.wal_weight >= self._due_bytes
         if not is_due:
             self._failure = None
         elif (needed_bytes := self._needed_bytes(stale_bytes)) <= free:
@@ -187,6 +187,6 @@ class Maintenance:
         """Returns whether the cause is a new one, which is then logged."""
         failure = f"no snapshot can be written to {self._directory.path} ({cause})"
         is_new, self._failure = failure != self._failure, failure
-        if is_new and not self._log.halted:
-            _log.error("%s%s. The log still has every change", failure, figures, exc_info=bug)
+        if is_new and not self._wal.halted:
+            _logger.error("%s%s. The log still has every change", failure, figures, exc_info=bug)
         return is_new

@@ -8,7 +8,7 @@ from vsbbf.filter.format.header import Header, check_generation_number, filter_c
 from vsbbf.filter.sizing.plan import MAX_LAYERS
 
 
-class Outline:
+class LayerOutline:
     """A filter's layers without their bits."""
 
     def __init__(self, header: Header) -> None:
@@ -19,7 +19,7 @@ class Outline:
     def charge(self) -> int:
         return filter_charge(plan for plans in self._layers for plan in plans)
 
-    def follow(self, change: Change) -> None:
+    def apply(self, change: Change) -> None:
         """Raises ValueError or LookupError if the filter cannot have had this change."""
         match change:
             case Grew(slot, plan):

@@ -5,7 +5,7 @@ from collections import deque
 
 from vsbbf.disk.format.payloads import MALFORMED, decode_change
 from vsbbf.disk.format.records import FIRST_CHANGE
-from vsbbf.disk.recovery.scan import Survey, cause_of
+from vsbbf.disk.recovery.scan import DirectoryScan, cause_of
 from vsbbf.disk.snapshots import check_snapshot, read_snapshot
 from vsbbf.errors import Error, InvalidFileError
 from vsbbf.filter.core import Core
@@ -19,23 +19,25 @@ from vsbbf.units import format_size
 
 
 class Recovery:
-    def __init__(self, survey: Survey, budget: Budget, clock: Clock, skip_damaged: bool) -> None:
+    def __init__(
+        self, scan: DirectoryScan, budget: Budget, clock: Clock, skip_damaged: bool
+    ) -> None:
         self.cores: dict[int, Core] = {}
-        self.changed: dict[int, int] = {}
+        self.last_record_numbers: dict[int, int] = {}
         """For each filter that has records after its base, the number of the last."""
-        self._survey = survey
+        self._scan = scan
         self._budget = budget
         self._clock = clock
         self._skip_damaged = skip_damaged
 
     def run(self) -> Steps[None]:
         """Changes nothing on disk."""
-        yield from self._survey.run()
+        yield from self._scan.run()
         self._refuse_damage()
-        budget_bytes, needed_bytes = self._budget.total_bytes, self._survey.needed_bytes
+        budget_bytes, needed_bytes = self._budget.total_bytes, self._scan.needed_bytes
         if needed_bytes > budget_bytes:
             raise Error(
-                f"the filters in {self._survey.directory.path} need {format_size(needed_bytes)} "
+                f"the filters in {self._scan.directory.path} need {format_size(needed_bytes)} "
                 f"and the budget is {format_size(budget_bytes)}. Nothing was changed. Start with "
                 f"--memory {needed_bytes} or more, and shrink or drop filters"
             )
@@ -47,27 +49,29 @@ class Recovery:
             self._budget.total_bytes = budget_bytes
 
     def _replay(self) -> Steps[None]:
-        bases = self._survey.catalogue.bases
+        bases = self._scan.catalogue.bases
         # A filter is loaded only when the log gets to its base. Before that its memory may have
         # belonged to another.
-        waiting = deque(self._survey.sound_ids())
-        for segment, offset, (kind, number, filter_id, payload) in self._survey.records():
+        waiting = deque(self._scan.intact_ids())
+        for segment, offset, (kind, number, filter_id, payload) in self._scan.records():
             while waiting and bases[waiting[0]].number < number:
                 yield from self._load(waiting.popleft())
             core = self.cores.get(filter_id) if kind >= FIRST_CHANGE else None
             # A record that waited out a full disk lies after some with higher numbers.
             if core and number > bases[filter_id].number:
-                self.changed[filter_id] = max(number, self.changed.get(filter_id, 0))
+                self.last_record_numbers[filter_id] = max(
+                    number, self.last_record_numbers.get(filter_id, 0)
+                )
                 try:
                     yield from apply(core, decode_change(kind, payload))
                 except MALFORMED as error:
-                    self._set_aside(filter_id, self._survey.malformed(segment, offset, error))
+                    self._set_aside(filter_id, self._scan.malformed(segment, offset, error))
             yield
         for filter_id in waiting:
             yield from self._load(filter_id)
 
     def _load(self, filter_id: int) -> Steps[None]:
-        base, path = self._survey.catalogue.bases[filter_id], self._survey.snapshot_path(filter_id)
+        base, path = self._scan.catalogue.bases[filter_id], self._scan.snapshot_path(filter_id)
         if base.header is not None:
             header = decode_header(base.header)
             core = self.cores[filter_id] = Core(header.plan, self._budget, self._clock)
@@ -83,27 +87,27 @@ class Recovery:
             self.cores[filter_id] = core
 
     def _set_aside(self, filter_id: int, cause: str) -> None:
-        self._survey.set_aside(filter_id, cause)
+        self._scan.set_aside(filter_id, cause)
         self._refuse_damage()
         if core := self.cores.pop(filter_id, None):
             finish(core.release())
 
     def _refuse_damage(self) -> None:
-        if self._survey.damage and not self._skip_damaged:
+        if self._scan.damage and not self._skip_damaged:
             raise Error(
-                f"the data is damaged: {self._survey.damage[0]}. `vsbbf verify` lists the filters "
+                f"the data is damaged: {self._scan.damage[0]}. `vsbbf verify` lists the filters "
                 "that this affects, and can salvage them. Restore a backup, or start without them "
                 "with --skip-damaged"
             )
 
 
-def verify(survey: Survey) -> None:
+def verify(scan: DirectoryScan) -> None:
     """Check every byte that a start would read, without a budget and without a change."""
-    finish(survey.run(ignored_ids=survey.directory.served_ids()))
-    for filter_id in survey.sound_ids():
-        base, path = survey.catalogue.bases[filter_id], survey.snapshot_path(filter_id)
+    finish(scan.run(ignored_ids=scan.directory.served_ids()))
+    for filter_id in scan.intact_ids():
+        base, path = scan.catalogue.bases[filter_id], scan.snapshot_path(filter_id)
         try:
             if base.header is None:
                 check_snapshot(path, base.checksum)
         except (OSError, InvalidFileError) as error:
-            survey.set_aside(filter_id, f"{path}: {cause_of(error)}")
+            scan.set_aside(filter_id, f"{path}: {cause_of(error)}")

@@ -16,21 +16,21 @@ from pathlib import Path
 from urllib.parse import quote
 
 from vsbbf.disk.directory import Directory
-from vsbbf.disk.format.catalogue import Base, Catalogue
+from vsbbf.disk.format.catalogue import Catalogue, FilterBase
 from vsbbf.disk.format.manifest import FoundManifest, Manifest
 from vsbbf.disk.format.payloads import MALFORMED, decode_change
 from vsbbf.disk.format.records import (
     FIRST_CHANGE,
     HEAD_BYTES,
-    Fault,
+    BadBytes,
     FlippedBit,
-    Kind,
-    Record,
+    RecordKind,
     Segment,
+    WalRecord,
 )
 from vsbbf.disk.recovery.damaged_snapshots import SalvagedSnapshot, read_damaged_snapshot
-from vsbbf.disk.recovery.outline import Outline
-from vsbbf.disk.recovery.scan import Survey
+from vsbbf.disk.recovery.outline import LayerOutline
+from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.errors import InvalidFileError
 from vsbbf.filesystem import write_file
 from vsbbf.filter.changes import Counted, Inserted
@@ -74,26 +74,26 @@ def manifest_from_nothing(directory: Directory) -> FoundManifest:
 
 
 class Salvage:
-    def __init__(self, survey: Survey, budget: Budget) -> None:
+    def __init__(self, scan: DirectoryScan, budget: Budget) -> None:
         """The survey must have been verified."""
-        self._survey, self._directory, self._budget = survey, survey.directory, budget
-        self._has_gap = survey.may_affect_any_filter or not survey.found_manifest.data
-        self._repaired = {(at, offset): record for at, offset, record in survey.repaired_records}
+        self._scan, self._directory, self._budget = scan, scan.directory, budget
+        self._has_gap = scan.may_affect_any_filter or not scan.found_manifest.data
+        self._repaired = {(at, offset): record for at, offset, record in scan.repaired_records}
         self._snapshots: dict[int, list[int]] = defaultdict(list)
         for filter_id, number in self._directory.snapshots():
             self._snapshots[filter_id].append(number)
         self._places: dict[int, list[_Place]] = defaultdict(list)
-        for segment, offset, found in survey.scan_again():
+        for segment, offset, found in scan.scan_again():
             if isinstance(found, FlippedBit) or not found.filter_id:
                 continue
-            if isinstance(found, Fault) or found.kind >= FIRST_CHANGE:
+            if isinstance(found, BadBytes) or found.kind >= FIRST_CHANGE:
                 self._places[found.filter_id].append((segment, offset))
 
     def write_all(self, folder: Path) -> Iterator[Salvaged]:
-        names = {filter_id: name for name, filter_id in self._survey.catalogue.ids.items()}
+        names = {filter_id: name for name, filter_id in self._scan.catalogue.ids.items()}
         # Only a gap can explain files or records of a filter that has no name.
         nameless = {*self._snapshots, *self._places} if self._has_gap else set()
-        for filter_id in sorted({*names, *nameless - self._survey.dropped_ids}):
+        for filter_id in sorted({*names, *nameless - self._scan.dropped_ids}):
             result = Salvaged(filter_id, names.get(filter_id))
             if core := self._rebuild(result):
                 stem = quote(result.name or "unnamed", safe="")[:_MAX_NAME_CHARACTERS]
@@ -103,7 +103,7 @@ class Salvage:
             yield result
 
     def _rebuild(self, result: Salvaged) -> Core | None:
-        base = self._survey.catalogue.bases.get(result.filter_id, Base(0))
+        base = self._scan.catalogue.bases.get(result.filter_id, FilterBase(0))
         core, number = self._load_base(result, base)
         if core is None:
             return self._from_log_alone(result)
@@ -113,15 +113,15 @@ class Salvage:
                 continue
             if _replay(core, record, intact) and intact:
                 continue
-            if record.kind == Kind.INSERTED:
+            if record.kind == RecordKind.INSERTED:
                 damaged_keys += len(record.payload) // DIGEST_BYTES
-            elif record.kind != Kind.COUNTED:
+            elif record.kind != RecordKind.COUNTED:
                 result.losses.append("keys that came after a change to its layers, which is lost")
         if damaged_keys:
             result.losses.append(f"some of the {damaged_keys:,} keys in its damaged records")
         if self._has_gap:
             result.losses.append("whatever a lost part of the log held for it")
-        elif result.filter_id in self._survey.set_aside_before:
+        elif result.filter_id in self._scan.set_aside_before:
             result.losses.append("the keys that were in the log when a start set it aside")
         for generation in core.generations:
             generation.count = min(generation.count, sum(each.count for each in generation.layers))
@@ -131,7 +131,7 @@ class Salvage:
         result.losses = list(dict.fromkeys(result.losses))
         return core
 
-    def _load_base(self, result: Salvaged, base: Base) -> tuple[Core | None, int]:
+    def _load_base(self, result: Salvaged, base: FilterBase) -> tuple[Core | None, int]:
         """The best start that there is for the filter, and the number that this is as of."""
         # The record of a later merge or import may be what is lost.
         later = [each for each in self._snapshots[result.filter_id] if each > base.number]
@@ -167,7 +167,7 @@ class Salvage:
     def _from_log_alone(self, result: Salvaged) -> Core | None:
         def batches() -> Iterator[bytes]:
             for record, _ in self._records(result.filter_id):
-                if record.kind == Kind.INSERTED and len(record.payload) % DIGEST_BYTES == 2:
+                if record.kind == RecordKind.INSERTED and len(record.payload) % DIGEST_BYTES == 2:
                     yield record.payload[2:]
 
         if not (keys := sum(map(len, batches())) // DIGEST_BYTES):
@@ -183,7 +183,7 @@ class Salvage:
         result.remarks.append("its spec is lost, so this is a new filter without a window")
         return core
 
-    def _records(self, filter_id: int) -> Iterator[tuple[Record, bool]]:
+    def _records(self, filter_id: int) -> Iterator[tuple[WalRecord, bool]]:
         """The filter's changes in the order of the log, each with whether it is intact."""
         for segment, places in groupby(self._places[filter_id], itemgetter(0)):
             with self._directory.segment_path(segment.serial).open("rb") as file:
@@ -194,7 +194,7 @@ class Salvage:
                         yield record, intact
 
 
-def _replay(core: Core, record: Record, intact: bool) -> bool:
+def _replay(core: Core, record: WalRecord, intact: bool) -> bool:
     """Make as much of the change as the filter allows. Returns whether that was all of it."""
     try:
         change = decode_change(record.kind, record.payload)
@@ -205,7 +205,7 @@ def _replay(core: Core, record: Record, intact: bool) -> bool:
             return (slot, layer) == change[:2]
         if intact:
             if not isinstance(change, Counted):
-                Outline(header_of(core)).follow(change)
+                LayerOutline(header_of(core)).apply(change)
             finish(apply(core, change))
     except MALFORMED:
         return False

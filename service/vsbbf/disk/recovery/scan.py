@@ -6,11 +6,18 @@ from itertools import accumulate
 from pathlib import Path
 
 from vsbbf.disk.directory import CACHE_BYTES, Directory, uncache
-from vsbbf.disk.format.catalogue import Base
+from vsbbf.disk.format.catalogue import FilterBase
 from vsbbf.disk.format.manifest import FoundManifest, read_manifest
 from vsbbf.disk.format.payloads import MALFORMED, decode_change
-from vsbbf.disk.format.records import FIRST_CHANGE, Fault, FlippedBit, Kind, Record, Segment
-from vsbbf.disk.recovery.outline import Outline
+from vsbbf.disk.format.records import (
+    FIRST_CHANGE,
+    BadBytes,
+    FlippedBit,
+    RecordKind,
+    Segment,
+    WalRecord,
+)
+from vsbbf.disk.recovery.outline import LayerOutline
 from vsbbf.disk.snapshots import read_header
 from vsbbf.filter.changes import Change
 from vsbbf.filter.format.header import decode_header
@@ -22,7 +29,7 @@ def cause_of(error: Exception) -> str:
     return text.removesuffix(": get an intact copy").removesuffix(". Get an intact copy")
 
 
-class Survey:
+class DirectoryScan:
     def __init__(self, directory: Directory, found: FoundManifest | None = None) -> None:
         """`found` stands in for the directory's own manifest."""
         self.directory = directory
@@ -36,28 +43,30 @@ class Survey:
         """What is cut off as never acknowledged."""
         self.synced = (0, 0)
         """The serial and offset that the log is known to have reached."""
-        self.log_weight = 0
+        self.wal_weight = 0
         self.needed_bytes = 0
         """The most that the filters take at any point of their replay."""
         self.damage: list[str] = []
         """What was found now. Filters that were set aside earlier have only their base's."""
         self.repairs = [f"{path}, offset 0: {cause}" for path, cause in found.damaged.items()]
         """The damage that costs nothing."""
-        self.repaired_records: list[tuple[Segment, int, Record]] = []
+        self.repaired_records: list[tuple[Segment, int, WalRecord]] = []
         self.dropped_ids: set[int] = set()
         self.set_aside_before = {i for i, base in self.catalogue.bases.items() if base.damage}
-        self._reshapings: list[tuple[int, int, Change, str]] = []
-        self._lost: list[tuple[Fault, str]] = []
+        self._layer_changes: list[tuple[int, int, Change, str]] = []
+        self._lost: list[tuple[BadBytes, str]] = []
 
     def run(self, ignored_ids: Collection[int] = ()) -> Steps[None]:
         """`ignored_ids` are filters to take as dropped."""
         while (serial := (yield from self._read_segment())) is not None:
             self.last_segment = self.last_segment._replace(serial=serial)
         with suppress(FileNotFoundError):
-            self.synced = self.first_segment.decode_mark(self.directory.mark_path.read_bytes())
+            self.synced = self.first_segment.decode_synced_position(
+                self.directory.synced_path.read_bytes()
+            )
         if (self.last_segment.serial, self.end) < self.synced:
             where = self._place(self.last_segment, self.end)
-            self._lose(f"{where}: the log ends, though more of it had been acknowledged")
+            self._note_loss(f"{where}: the log ends, though more of it had been acknowledged")
         for name, filter_id in list(self.catalogue.ids.items()):
             self.last_number = max(self.last_number, filter_id)
             if filter_id in ignored_ids:
@@ -65,8 +74,8 @@ class Survey:
                 self.catalogue.bases.pop(filter_id, None)
                 self.dropped_ids.add(filter_id)
             elif filter_id not in self.catalogue.bases:
-                self._lose(f"{self.directory.log_path}: nothing says what filter {name!r} is")
-                self.catalogue.bases[filter_id] = Base(0)
+                self._note_loss(f"{self.directory.log_path}: nothing says what filter {name!r} is")
+                self.catalogue.bases[filter_id] = FilterBase(0)
         for fault, cause in self._lost:
             for filter_id, base in list(self.catalogue.bases.items()):
                 if fault.filter_id is None or (
@@ -95,22 +104,22 @@ class Survey:
         snapshots = map(self.snapshot_path, self.catalogue.bases)
         return {*map(self.directory.segment_path, serials), *snapshots}
 
-    def sound_ids(self) -> list[int]:
+    def intact_ids(self) -> list[int]:
         """The filters that no damage is known of, in the order of their bases."""
         bases = self.catalogue.bases
         return sorted((i for i in bases if not bases[i].damage), key=lambda i: bases[i].number)
 
-    def records(self) -> Iterator[tuple[Segment, int, Record]]:
+    def records(self) -> Iterator[tuple[Segment, int, WalRecord]]:
         """The intact records once more, each with its offset."""
         for segment, offset, found in self.scan_again():
-            if isinstance(found, Record):
+            if isinstance(found, WalRecord):
                 yield segment, offset, found
 
-    def scan_again(self) -> Iterator[tuple[Segment, int, Record | FlippedBit | Fault]]:
+    def scan_again(self) -> Iterator[tuple[Segment, int, WalRecord | FlippedBit | BadBytes]]:
         for serial in self.directory.segments():
             if self.first_segment.serial <= serial <= self.last_segment.serial:
                 segment = self.first_segment._replace(serial=serial)
-                for offset, found in self._scan(segment):
+                for offset, found in self._scan_segment(segment):
                     yield segment, offset, found
 
     def malformed(self, segment: Segment, offset: int, error: Exception) -> str:
@@ -119,11 +128,13 @@ class Survey:
     def _place(self, segment: Segment, offset: int) -> str:
         return f"{self.directory.segment_path(segment.serial)}, offset {offset}"
 
-    def _lose(self, cause: str, fault: Fault | None = None) -> None:
-        self._lost.append((fault or Fault(torn=False), cause))
+    def _note_loss(self, cause: str, fault: BadBytes | None = None) -> None:
+        self._lost.append((fault or BadBytes(torn=False), cause))
         self.damage.append(cause)
 
-    def _scan(self, segment: Segment) -> Iterator[tuple[int, Record | FlippedBit | Fault]]:
+    def _scan_segment(
+        self, segment: Segment
+    ) -> Iterator[tuple[int, WalRecord | FlippedBit | BadBytes]]:
         with self.directory.segment_path(segment.serial).open("rb") as file:
             uncached = 0
             for offset, found in segment.scan(file):
@@ -137,74 +148,74 @@ class Survey:
         segment, self.end = self.last_segment, 0
         path = self.directory.segment_path(segment.serial)
         if not path.exists():
-            self._lose(f"{path}: the file is missing")
+            self._note_loss(f"{path}: the file is missing")
             return self._next_with_content()
-        for offset, found in self._scan(segment):
+        for offset, found in self._scan_segment(segment):
             yield
             if isinstance(found, FlippedBit):
                 self.repairs.append(f"{self._place(segment, offset)}: a bit has flipped")
                 self.repaired_records.append((segment, offset, found.record))
-            elif isinstance(found, Fault):
+            elif isinstance(found, BadBytes):
                 self._note_fault(found, offset, path.stat().st_size)
             else:
                 self.end = offset + found.size_bytes
                 self.last_number = max(self.last_number, found.number)
-                if found.kind == Kind.NEXT_SEGMENT:
+                if found.kind == RecordKind.NEXT_SEGMENT:
                     return segment.serial + 1
                 try:
                     self._note(found, segment, offset)
                 except MALFORMED as error:
                     owner = found.filter_id if found.kind >= FIRST_CHANGE else None
-                    fault = Fault(False, owner, found.number)
-                    self._lose(self.malformed(segment, offset, error), fault)
+                    fault = BadBytes(False, owner, found.number)
+                    self._note_loss(self.malformed(segment, offset, error), fault)
         if (following := self._next_with_content()) is not None:
             ends = "the log ends, though a later segment exists"
-            self._lose(f"{self._place(segment, self.end)}: {ends}")
+            self._note_loss(f"{self._place(segment, self.end)}: {ends}")
         return following
 
     def _next_with_content(self) -> int | None:
         later = (each for each in self.directory.segments() if each > self.last_segment.serial)
         return next((i for i in later if self.directory.segment_path(i).stat().st_size), None)
 
-    def _note_fault(self, fault: Fault, offset: int, size_bytes: int) -> None:
+    def _note_fault(self, fault: BadBytes, offset: int, size_bytes: int) -> None:
         place = self._place(self.last_segment, offset)
         if fault.torn:
             self.end, self.torn = offset, f"{place}: {size_bytes - offset:,} bytes are a torn end"
         else:
             self.end, self.last_number = size_bytes, max(self.last_number, fault.number)
-            self._lose(f"{place}: a record fails its checksum", fault)
+            self._note_loss(f"{place}: a record fails its checksum", fault)
 
-    def _note(self, record: Record, segment: Segment, offset: int) -> None:
-        if record.kind in (Kind.SYNCED, Kind.NOTHING):
+    def _note(self, record: WalRecord, segment: Segment, offset: int) -> None:
+        if record.kind in (RecordKind.SYNCED, RecordKind.NOTHING):
             return
-        self.log_weight += record.weight
+        self.wal_weight += record.weight
         if record.kind < FIRST_CHANGE:
             freed = self.catalogue.apply(record)
             self.dropped_ids |= {each for each, _ in freed if each not in self.catalogue.bases}
-        elif record.kind not in (Kind.INSERTED, Kind.COUNTED):
+        elif record.kind not in (RecordKind.INSERTED, RecordKind.COUNTED):
             change = decode_change(record.kind, record.payload)
             place = self._place(segment, offset)
-            self._reshapings.append((record.number, record.filter_id, change, place))
+            self._layer_changes.append((record.number, record.filter_id, change, place))
 
     def _measure(self) -> Steps[None]:
-        outlines: dict[int, Outline] = {}
+        outlines: dict[int, LayerOutline] = {}
         steps: list[tuple[int, int]] = []
-        for filter_id in self.sound_ids():
+        for filter_id in self.intact_ids():
             base, path = self.catalogue.bases[filter_id], self.snapshot_path(filter_id)
             try:
                 header = read_header(path) if base.header is None else decode_header(base.header)
             except (OSError, ValueError) as error:
                 self.set_aside(filter_id, f"{path}, offset 0: {cause_of(error)}")
                 continue
-            outlines[filter_id] = Outline(header)
+            outlines[filter_id] = LayerOutline(header)
             steps.append((base.number, outlines[filter_id].charge()))
             yield
-        for number, filter_id, change, place in self._reshapings:
+        for number, filter_id, change, place in self._layer_changes:
             outline = outlines.get(filter_id)
             if outline and number > self.catalogue.bases[filter_id].number:
                 before = outline.charge()
                 try:
-                    outline.follow(change)
+                    outline.apply(change)
                 except MALFORMED as error:
                     self.set_aside(filter_id, f"{place}: the record makes no sense ({error})")
                 steps.append((number, outline.charge() - before))

@@ -13,9 +13,9 @@ from queue import Empty, SimpleQueue
 from typing import NamedTuple, Protocol
 
 from vsbbf.disk.directory import CACHE_BYTES, SyncError
-from vsbbf.disk.format.records import Kind, Record, Segment
-from vsbbf.disk.reserve import MARGIN_BYTES, Reserve, is_out_of_space
-from vsbbf.disk.wal.writer import Appender
+from vsbbf.disk.format.records import RecordKind, Segment, WalRecord
+from vsbbf.disk.reserve import MARGIN_BYTES, SpaceReserve, is_out_of_space
+from vsbbf.disk.wal.writer import WalWriter
 
 SYNC_SECONDS = 0.9
 
@@ -25,12 +25,12 @@ _UNSYNCED_BYTES = 4 * CACHE_BYTES
 class Proposal(NamedTuple):
     """Marks a record whose change has not been made yet. It is withdrawn if its write fails."""
 
-    then: Callable[[Record], None]
+    on_durable: Callable[[WalRecord], None]
     done: asyncio.Future[None] | None = None
 
 
-class Queued(NamedTuple):
-    record: Record
+class QueuedRecord(NamedTuple):
+    record: WalRecord
     position: int
     """It rises in the order of the queue. After a full disk, the records' numbers may not."""
     proposal: Proposal | None = None
@@ -38,40 +38,40 @@ class Queued(NamedTuple):
     """It may use the reserve."""
 
 
-class Listener(Protocol):
+class WriteListener(Protocol):
     """The thread calls these, and they must hand over to the event loop."""
 
-    def written(self, batch: list[Queued], segment: Segment) -> None: ...
-    def failed(self, batch: list[Queued], error: OSError) -> None: ...
+    def written(self, batch: list[QueuedRecord], segment: Segment) -> None: ...
+    def failed(self, batch: list[QueuedRecord], error: OSError) -> None: ...
     def crashed(self, error: Exception) -> None: ...
 
 
-class LogWriter:
+class GroupCommitThread:
     def __init__(
-        self, appender: Appender, reserve: Reserve, sync_always: bool, listener: Listener
+        self, writer: WalWriter, reserve: SpaceReserve, sync_always: bool, listener: WriteListener
     ) -> None:
         self.syncs = 0
-        self._appender, self._reserve, self._listener = appender, reserve, listener
+        self._writer, self._reserve, self._listener = writer, reserve, listener
         self._sync_always = sync_always
-        self._queue: SimpleQueue[Queued | None] = SimpleQueue()
-        self._go_on: SimpleQueue[bool] = SimpleQueue()
+        self._queue: SimpleQueue[QueuedRecord | None] = SimpleQueue()
+        self._resume: SimpleQueue[bool] = SimpleQueue()
         self._thread = threading.Thread(target=self._run, name="log", daemon=True)
         self._thread.start()
 
-    def put(self, item: Queued) -> None:
+    def put(self, item: QueuedRecord) -> None:
         self._queue.put(item)
 
-    def take_queued(self) -> list[Queued]:
+    def take_queued(self) -> list[QueuedRecord]:
         """Empty the queue, while the thread waits after a failure."""
         return [item for _ in range(self._queue.qsize()) if (item := self._queue.get())]
 
-    def go_on(self) -> None:
+    def resume(self) -> None:
         """End the thread's wait after a failure."""
-        self._go_on.put(True)
+        self._resume.put(True)
 
     def stop(self) -> None:
         self._queue.put(None)
-        self._go_on.put(False)
+        self._resume.put(False)
 
     @property
     def is_running(self) -> bool:
@@ -83,11 +83,11 @@ class LogWriter:
         except Exception as error:
             self._listener.crashed(error)
         finally:
-            self._appender.close()
+            self._writer.close()
 
     def _write_until_stopped(self) -> None:
         sync_due, unsynced_bytes = None, 0
-        while (batch := self._gather(sync_due)) is not None:
+        while (batch := self._take_batch(sync_due)) is not None:
             now = time.monotonic()
             sync_due = sync_due or now + SYNC_SECONDS
             unsynced_bytes += sum(len(item.record.payload) for item in batch)
@@ -101,25 +101,25 @@ class LogWriter:
                 self._write(batch, sync)
             except OSError as error:
                 self._listener.failed(batch, error)
-                if not self._go_on.get():
+                if not self._resume.get():
                     return
                 continue
             if sync:
                 sync_due, unsynced_bytes, self.syncs = None, 0, self.syncs + 1
             if batch:
-                self._listener.written(batch, self._appender.segment)
+                self._listener.written(batch, self._writer.segment)
         if sync_due:
-            self._appender.append([], sync=True)
+            self._writer.append([], sync=True)
 
-    def _write(self, batch: list[Queued], sync: bool) -> None:
+    def _write(self, batch: list[QueuedRecord], sync: bool) -> None:
         records = [item.record for item in batch]
         if not all(item.frees_space for item in batch):
             self._reserve.refill()
-            self._appender.append(records, sync)
+            self._writer.append(records, sync)
             return
         while True:
             try:
-                self._appender.append(records, sync)
+                self._writer.append(records, sync)
                 return
             except OSError as error:
                 needed_bytes = sum(record.size_bytes for record in records) + MARGIN_BYTES
@@ -127,13 +127,13 @@ class LogWriter:
                 if not (can_retry and self._reserve.release(needed_bytes)):
                     raise
 
-    def _gather(self, deadline: float | None) -> list[Queued] | None:
+    def _take_batch(self, deadline: float | None) -> list[QueuedRecord] | None:
         """What is queued, waiting until the deadline for the first. None once the log is closed."""
-        batch: list[Queued] = []
-        size, most = 0, min(CACHE_BYTES, self._appender.max_segment_bytes)
+        batch: list[QueuedRecord] = []
+        size, most = 0, min(CACHE_BYTES, self._writer.max_segment_bytes)
         timeout = deadline and max(deadline - time.monotonic(), 0)
         with suppress(Empty):
-            while size < most and not (batch and batch[-1].record.kind == Kind.NEXT_SEGMENT):
+            while size < most and not (batch and batch[-1].record.kind == RecordKind.NEXT_SEGMENT):
                 if (item := self._queue.get(not batch, timeout)) is None:
                     return None
                 batch.append(item)

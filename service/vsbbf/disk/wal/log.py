@@ -20,26 +20,26 @@ from contextlib import suppress
 
 from vsbbf.disk import threads
 from vsbbf.disk.directory import SyncError
-from vsbbf.disk.format.records import Kind, Record, Segment
-from vsbbf.disk.reserve import Reserve, is_out_of_space
-from vsbbf.disk.wal.group_commit import LogWriter, Proposal, Queued
-from vsbbf.disk.wal.writer import Appender
+from vsbbf.disk.format.records import RecordKind, Segment, WalRecord
+from vsbbf.disk.reserve import SpaceReserve, is_out_of_space
+from vsbbf.disk.wal.group_commit import GroupCommitThread, Proposal, QueuedRecord
+from vsbbf.disk.wal.writer import WalWriter
 from vsbbf.errors import StorageError
 from vsbbf.scheduling.waiting import poll
 
 RETRY_SECONDS = 1.0
 
-_log = logging.getLogger("vsbbf")
+_logger = logging.getLogger("vsbbf")
 
 
-class Log:
+class Wal:
     def __init__(
         self,
-        appender: Appender,
-        reserve: Reserve,
+        writer: WalWriter,
+        reserve: SpaceReserve,
         last_number: int,
         sync_always: bool,
-        is_needed: Callable[[Record], bool],
+        is_needed: Callable[[WalRecord], bool],
     ) -> None:
         """`is_needed` tells whether a recovery would still use a record."""
         self.failure: str | None = None
@@ -50,43 +50,43 @@ class Log:
         self.halted = False
         self.weight = 0
         """Of the records appended so far."""
-        self.segment = appender.segment
+        self.segment = writer.segment
         """The one that follows the last record known to be written."""
-        self._appender, self._is_needed = appender, is_needed
+        self._writer, self._is_needed = writer, is_needed
         self._last_number = last_number
         self._positions = itertools.count(1)
         self._queued = self._settled = 0
         """The last position in the queue, and the last that was written or taken back."""
         self._commits: deque[tuple[int, asyncio.Future[None]]] = deque()
         self._proposals: set[asyncio.Future[None]] = set()
-        self._backlog: list[Record] | None = None
+        self._backlog: list[WalRecord] | None = None
         """It is a list from a failed write until a retry has succeeded."""
         self._retry: asyncio.TimerHandle | None = None
         self._reports_sent = self._reports_handled = 0
         self._loop = asyncio.get_running_loop()
-        self._watch = self._loop.call_later(threads.STALL_SECONDS, self._check_progress, None)
-        self._writer = LogWriter(appender, reserve, sync_always, self)
+        self._stall_timer = self._loop.call_later(threads.STALL_SECONDS, self._check_progress, None)
+        self._group_commit = GroupCommitThread(writer, reserve, sync_always, self)
 
     @property
     def syncs(self) -> int:
-        return self._writer.syncs
+        return self._group_commit.syncs
 
     def next_number(self) -> int:
         self._last_number += 1
         return self._last_number
 
-    def check(self, frees_space: bool = False) -> None:
+    def require_writable(self, frees_space: bool = False) -> None:
         if self.halted or (self.failure and not (frees_space and self.is_full)):
             raise StorageError(self.failure or "writes are refused until the server is restarted")
 
     def lacks_layers_of(self, filter_id: int) -> bool:
         """Whether a change to this filter's layers is in the backlog. A shrink cannot pass that."""
         return any(
-            record.filter_id == filter_id and record.kind in (Kind.GREW, Kind.RENEWED)
+            record.filter_id == filter_id and record.kind in (RecordKind.GREW, RecordKind.RENEWED)
             for record in self._backlog or []
         )
 
-    def append(self, kind: Kind, filter_id: int, payload: bytes) -> Record:
+    def append(self, kind: RecordKind, filter_id: int, payload: bytes) -> WalRecord:
         """Queue the record of something that has happened in memory. It is never withdrawn."""
         record = self._new_record(kind, filter_id, payload)
         if self._backlog is not None:
@@ -97,32 +97,32 @@ class Log:
 
     async def commit(self) -> None:
         """Wait until all that was appended is as safe as the fsync setting makes it."""
-        self.check()
+        self.require_writable()
         if self._settled < self._queued:
             self._commits.append((self._queued, done := self._loop.create_future()))
             await done
 
     async def propose(
         self,
-        kind: Kind,
+        kind: RecordKind,
         filter_id: int = 0,
         payload: bytes = b"",
-        then: Callable[[Record], None] = lambda _: None,
+        on_durable: Callable[[WalRecord], None] = lambda _: None,
         frees_space: bool = False,
     ) -> None:
-        """Put a record on disk before it happens. `then` is called in the order of the log."""
-        self.check(frees_space)
+        """Put a record on disk before it happens. `on_durable` is called in log order."""
+        self.require_writable(frees_space)
         record, done = self._new_record(kind, filter_id, payload), self._loop.create_future()
         self._proposals.add(done)
         try:
-            self._enqueue(record, Proposal(then, done), frees_space)
+            self._enqueue(record, Proposal(on_durable, done), frees_space)
             await done
         finally:
             self._proposals.discard(done)
 
     async def sync(self) -> None:
         """Wait until all that has been written so far is on disk, whatever the fsync setting."""
-        await self.propose(Kind.NOTHING, frees_space=True)
+        await self.propose(RecordKind.NOTHING, frees_space=True)
 
     def halt(self, cause: str, error: Exception | None = None) -> None:
         """Accept no more writes, because memory and disk may differ."""
@@ -133,22 +133,22 @@ class Log:
 
     async def close(self, seconds: float) -> bool:
         """Have the thread sync and end. Returns whether it has done so within this time."""
-        self._watch.cancel()
+        self._stall_timer.cancel()
         self.halted, self.failure = True, "the server is stopping"
-        self._writer.stop()
-        return await poll(lambda: not self._writer.is_running, seconds)
+        self._group_commit.stop()
+        return await poll(lambda: not self._group_commit.is_running, seconds)
 
     # The thread reports through these three.
 
-    def written(self, batch: list[Queued], segment: Segment) -> None:
+    def written(self, batch: list[QueuedRecord], segment: Segment) -> None:
         self._call_on_loop(lambda: self._on_written(batch, segment))
 
-    def failed(self, batch: list[Queued], error: OSError) -> None:
+    def failed(self, batch: list[QueuedRecord], error: OSError) -> None:
         self._call_on_loop(lambda: self._on_failed(batch, error))
 
     def crashed(self, error: Exception) -> None:
         self._call_on_loop(lambda: self.halt("the log's thread failed"))
-        _log.error("the log's thread failed", exc_info=error)
+        _logger.error("the log's thread failed", exc_info=error)
 
     def _call_on_loop(self, callback: Callable[[], None]) -> None:
         self._reports_sent += 1
@@ -169,23 +169,23 @@ class Log:
         except Exception as error:
             self.halt("keeping track of the log failed", error)
 
-    def _new_record(self, kind: Kind, filter_id: int, payload: bytes) -> Record:
-        record = Record(kind, self.next_number(), filter_id, payload)
+    def _new_record(self, kind: RecordKind, filter_id: int, payload: bytes) -> WalRecord:
+        record = WalRecord(kind, self.next_number(), filter_id, payload)
         self.weight += record.weight
         return record
 
     def _enqueue(
-        self, record: Record, proposal: Proposal | None = None, frees_space: bool = False
+        self, record: WalRecord, proposal: Proposal | None = None, frees_space: bool = False
     ) -> None:
         position = next(self._positions)
-        self._writer.put(Queued(record, position, proposal, frees_space))
+        self._group_commit.put(QueuedRecord(record, position, proposal, frees_space))
         self._queued = position
 
-    def _on_written(self, batch: list[Queued], segment: Segment) -> None:
+    def _on_written(self, batch: list[QueuedRecord], segment: Segment) -> None:
         self.segment, self._settled = segment, batch[-1].position
         for record, _, proposal, _ in batch:
             if proposal:
-                proposal.then(record)
+                proposal.on_durable(record)
                 if proposal.done and not proposal.done.done():
                     proposal.done.set_result(None)
         while self._commits and self._commits[0][0] <= self._settled:
@@ -193,10 +193,10 @@ class Log:
                 done.set_result(None)
         if self.failure and self._backlog is None and not self.halted:
             self.failure, self.is_full = None, False
-            _log.warning("the log can be written again")
+            _logger.warning("the log can be written again")
 
-    def _on_failed(self, batch: list[Queued], error: OSError) -> None:
-        path = self._appender.path
+    def _on_failed(self, batch: list[QueuedRecord], error: OSError) -> None:
+        path = self._writer.path
         if isinstance(error, SyncError):
             self.halt(f"fsync of {path} failed ({error.strerror})")
             return
@@ -205,29 +205,31 @@ class Log:
         failure = f"{path} cannot be written ({error.strerror}). Writes are refused until it can"
         self._fail(failure + remedy)
 
-        unwritten, self._settled = batch + self._writer.take_queued(), self._queued
+        unwritten, self._settled = batch + self._group_commit.take_queued(), self._queued
         appended = [item.record for item in unwritten if not item.proposal]
         self._backlog = appended + (self._backlog or [])
         # A batch gets the reserve only if all of it frees space.
         try_reserve = self.is_full and not all(item.frees_space for item in batch)
         for record, _, proposal, frees_space in unwritten:
-            may_pass = record.kind != Kind.SHRUNK or not self.lacks_layers_of(record.filter_id)
+            may_pass = record.kind != RecordKind.SHRUNK or not self.lacks_layers_of(
+                record.filter_id
+            )
             if proposal and frees_space and try_reserve and may_pass:
                 self._enqueue(record, proposal, frees_space)
             elif proposal and proposal.done:
                 _reject([proposal.done], failure + remedy)
         if not self._retry:
             self._retry = self._loop.call_later(RETRY_SECONDS, self._run_or_halt, self._try_backlog)
-        self._writer.go_on()
+        self._group_commit.resume()
         if self.is_full and not was_full:
             self.on_full()
 
     def _try_backlog(self) -> None:
         self._retry = None
         self._enqueue_backlog()
-        self._enqueue(self._new_record(Kind.NOTHING, 0, b""), Proposal(self._end_backlog))
+        self._enqueue(self._new_record(RecordKind.NOTHING, 0, b""), Proposal(self._end_backlog))
 
-    def _end_backlog(self, _: Record) -> None:
+    def _end_backlog(self, _: WalRecord) -> None:
         self._enqueue_backlog()  # from inserts that were still under way
         self._backlog = None
 
@@ -241,18 +243,20 @@ class Log:
         _reject((done for _, done in self._commits), failure)
         self._commits.clear()
         if is_news:
-            _log.error("%s", failure, exc_info=error)
+            _logger.error("%s", failure, exc_info=error)
 
     def _check_progress(self, waiting_after: int | None) -> None:
         """`waiting_after` is the position that was settled last time, if any came after it."""
         if waiting_after == self._settled and not self.halted:
-            cause = f"{self._appender.path} has hung for over {threads.STALL_SECONDS:g} seconds"
+            cause = f"{self._writer.path} has hung for over {threads.STALL_SECONDS:g} seconds"
             if self._proposals:
                 self.halt(cause)  # a change may yet reach the disk, and will not be made here
             else:
                 self._fail(f"{cause}. Writes are refused until it goes on")
         waiting = self._settled if self._settled < self._queued else None
-        self._watch = self._loop.call_later(threads.STALL_SECONDS, self._check_progress, waiting)
+        self._stall_timer = self._loop.call_later(
+            threads.STALL_SECONDS, self._check_progress, waiting
+        )
 
 
 def _reject(waiters: Iterable[asyncio.Future[None]], failure: str) -> None:

@@ -7,15 +7,15 @@ from contextlib import suppress
 from pathlib import Path
 
 from vsbbf.disk.directory import CACHE_BYTES, Directory, SyncError, uncache
-from vsbbf.disk.format.records import SYNCED, Kind, Record, Segment
+from vsbbf.disk.format.records import SYNCED, RecordKind, Segment, WalRecord
 from vsbbf.disk.reserve import free_bytes
 from vsbbf.filesystem import sync_file, sync_path
 
-_NEXT_SEGMENT = Record(Kind.NEXT_SEGMENT, 0, 0, b"")
+_NEXT_SEGMENT = WalRecord(RecordKind.NEXT_SEGMENT, 0, 0, b"")
 _FREE_SPACE_SHARE = 8
 
 
-class Appender:
+class WalWriter:
     def __init__(
         self, directory: Directory, segment: Segment, end: int, reserve_bytes: int
     ) -> None:
@@ -29,15 +29,15 @@ class Appender:
         self._end = self._uncached = end
         os.ftruncate(self._file, end)
         sync_file(self._file)
-        self._mark = os.open(directory.mark_path, os.O_WRONLY | os.O_CREAT, 0o666)
+        self._synced_file = os.open(directory.synced_path, os.O_WRONLY | os.O_CREAT, 0o666)
 
     @property
     def path(self) -> Path:
         return self._directory.segment_path(self.segment.serial)
 
-    def append(self, records: Sequence[Record], sync: bool) -> None:
+    def append(self, records: Sequence[WalRecord], sync: bool) -> None:
         """All of them or, after an OSError, none. Only the last may end the segment."""
-        if records and records[-1].kind == Kind.NEXT_SEGMENT:
+        if records and records[-1].kind == RecordKind.NEXT_SEGMENT:
             self._end_segment(records)
             return
         size_bytes = sum(record.size_bytes for record in records)
@@ -47,7 +47,7 @@ class Appender:
         if sync:
             self._sync()
             try:
-                os.pwrite(self._mark, self.segment.encode_mark(self._end), 0)
+                os.pwrite(self._synced_file, self.segment.encode_synced_position(self._end), 0)
                 self._write([SYNCED])
             except SyncError:
                 raise
@@ -55,7 +55,7 @@ class Appender:
                 pass  # the records are safe without these two
 
     def close(self) -> None:
-        for file in (self._file, self._mark):
+        for file in (self._file, self._synced_file):
             with suppress(OSError):
                 os.close(file)
 
@@ -63,7 +63,7 @@ class Appender:
         """Segments get shorter as the disk fills, so that a full one has room to compact one."""
         return max(self._reserve_bytes // 2, free_bytes(self._directory.path) // _FREE_SPACE_SHARE)
 
-    def _end_segment(self, records: Sequence[Record]) -> None:
+    def _end_segment(self, records: Sequence[WalRecord]) -> None:
         self.max_segment_bytes = self._segment_limit()
         following = self._open(self.segment.serial + 1)
         try:
@@ -88,7 +88,7 @@ class Appender:
             raise
         return file
 
-    def _write(self, records: Sequence[Record]) -> None:
+    def _write(self, records: Sequence[WalRecord]) -> None:
         try:
             data = memoryview(b"".join(self.segment.encode_all(records, self._end)))
         except MemoryError:  # nothing is written yet, so it can be tried again like any failure

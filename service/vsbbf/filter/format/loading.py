@@ -7,7 +7,7 @@ from pathlib import Path
 
 from vsbbf.errors import InvalidFileError
 from vsbbf.filter.core import Core
-from vsbbf.filter.format.stream import Reading, read_filter
+from vsbbf.filter.format.stream import FileReader, read_filter
 from vsbbf.kernel.buffers import Bytes
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
@@ -30,7 +30,7 @@ def load_file(path: Path, budget: Budget, clock: Clock, mapped: bool) -> Core:
             raise InvalidFileError(f"{path}: {error}") from None
 
 
-def feed(reading: Reading, read: Callable[[int], Bytes]) -> Core:
+def feed(reading: FileReader, read: Callable[[int], Bytes]) -> Core:
     try:
         wanted = next(reading)
         while True:

@@ -27,7 +27,7 @@ from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.steps import SLICE_BYTES, finish
 
-Reading: TypeAlias = Generator[int, Bytes, Core]
+FileReader: TypeAlias = Generator[int, Bytes, Core]
 """Yields how many bytes it wants next and is sent them: fewer only where the file ends."""
 
 
@@ -69,7 +69,7 @@ class Export:
 
 def read_filter(
     size_bytes: int | None, budget: Budget, clock: Clock, mapped: memoryview | None = None
-) -> Reading:
+) -> FileReader:
     """Build a filter from its file, of `size_bytes` if that is known.
 
     With `mapped`, the whole file, the filter is a read-only view of that and takes no budget for

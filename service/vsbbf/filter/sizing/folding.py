@@ -58,9 +58,9 @@ def _fold_rows(rows: Words, first: int, step: int, ones: dict[int, int]) -> Step
 
 
 def layer_frontier(shape: Shape, options: Sequence[Options], most_bits: int) -> Steps[Frontier]:
-    chances, marks = maths.mark_patterns(shape.length_bits, shape.hashes)
+    chances, points = maths.point_patterns(shape.length_bits, shape.hashes)
     factors = [
-        np.power(np.array([*each.values()])[:, None], marks[:, block])
+        np.power(np.array([*each.values()])[:, None], points[:, block])
         for block, each in enumerate(options)
     ]
     bits, choices = np.zeros(1, np.int64), np.zeros((1, 0), np.int64)

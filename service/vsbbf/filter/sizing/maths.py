@@ -54,10 +54,10 @@ def least(holds: Callable[[int], bool], low: int, high: int) -> int:
 
 
 @lru_cache(maxsize=256)
-def mark_patterns(bits: int, hashes: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Each way a key's marks can fall: its probability, and its number of marks in each block.
+def point_patterns(bits: int, hashes: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each way a key's points can fall: its probability, and its number of points in each block.
 
-    The pattern only changes where the key's fraction `u` carries a mark over a block's edge.
+    The pattern only changes where the key's fraction `u` carries a point over a block's edge.
     """
     edges = np.cumsum([0, *block_spans(bits)]) / bits * hashes
     cuts = np.unique(np.append(edges % 1, 1))
@@ -67,8 +67,8 @@ def mark_patterns(bits: int, hashes: float) -> tuple[NDArray[np.float64], NDArra
 
 def error_rate_of(shape: Shape, fills: Sequence[float]) -> float:
     """The false-positive rate at these fills. A dropped block passes every key: its fill is 1."""
-    chances, marks = mark_patterns(shape.length_bits, shape.hashes)
-    return min(float(chances @ np.prod(np.power(fills, marks), axis=1)), 1.0)
+    chances, points = point_patterns(shape.length_bits, shape.hashes)
+    return min(float(chances @ np.prod(np.power(fills, points), axis=1)), 1.0)
 
 
 def fill_after(fill: float, size_bits: int, probes: float) -> float:
@@ -90,7 +90,7 @@ def error_rate_at_worst(shape: Shape, fills: Sequence[float], keys: int) -> floa
     )
 
 
-def keys_behind(shape: Shape, fills: Sequence[float]) -> float:
+def estimated_keys(shape: Shape, fills: Sequence[float]) -> float:
     """How many distinct keys most likely left these fills."""
     probes = hashes = 0.0
     for fill, size, k in zip(fills, shape.sizes, shape.block_hashes, strict=True):

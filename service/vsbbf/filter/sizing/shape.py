@@ -6,7 +6,7 @@ from array import array
 from dataclasses import dataclass
 from itertools import accumulate
 
-from vsbbf.kernel.table import MARK_BITS, MASKS, OFFSETS, ONES
+from vsbbf.kernel.table import MASKS, OFFSETS, ONES, POINT_BITS
 
 WORD_BITS = 64
 
@@ -20,7 +20,7 @@ def block_spans(length_bits: int) -> list[int]:
 class Shape:
     """Which bits a key probes.
 
-    Marks are laid over `length_bits` for the layer's whole life. Shrinking only changes `sizes`,
+    Points are laid over `length_bits` for the layer's whole life. Shrinking only changes `sizes`,
     the bits that each block keeps: fewer than its span once folded, none once dropped.
     """
 
@@ -39,21 +39,21 @@ class Shape:
 
     @property
     def block_hashes(self) -> list[float]:
-        """Each block's mean number of marks for a key."""
+        """Each block's mean number of points for a key."""
         return [self.hashes * span / self.length_bits for span in block_spans(self.length_bits)]
 
     @property
     def table_slots(self) -> list[int]:
         """Each block's index in the table's arrays."""
-        scale = MARK_BITS - self.length_bits.bit_length()
+        scale = POINT_BITS - self.length_bits.bit_length()
         return [span.bit_length() - 1 + scale for span in block_spans(self.length_bits)]
 
     def table(self, salt: int) -> array[int]:
         """The kernel's table for an empty layer whose blocks lie back to back."""
-        end = self.length_bits << (MARK_BITS - self.length_bits.bit_length())
+        end = self.length_bits << (POINT_BITS - self.length_bits.bit_length())
         numerator, denominator = float(self.hashes).as_integer_ratio()
-        table = array("Q", [0]) * (ONES + MARK_BITS)
-        # Rounding the stride up gives every key exactly k marks when k is whole.
+        table = array("Q", [0]) * (ONES + POINT_BITS)
+        # Rounding the stride up gives every key exactly k points when k is whole.
         table[:OFFSETS] = array("Q", [end, -(-end * denominator // numerator), salt])
         offsets = accumulate(self.sizes, initial=0)
         for slot, size, offset in zip(self.table_slots, self.sizes, offsets, strict=False):

@@ -12,11 +12,11 @@ from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from vsbbf.edge.context import Context
-from vsbbf.edge.load import Claim
+from vsbbf.edge.load import Reservation
 from vsbbf.edge.request_metrics import BUCKET_SECONDS
 from vsbbf.errors import ClusterUnavailableError, NotReadyError
 from vsbbf.filter.stats import Stats
-from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.scheduling.steps import Steps
 from vsbbf.store import listing
 from vsbbf.store.results import FilterPage, FilterStats, ServerStats
@@ -60,8 +60,8 @@ _FILTER: list[_Row] = [
 ]
 
 
-async def render_metrics(context: Context, claim: Claim) -> bytes:
-    parts = [_text(PROCESS_COLLECTOR.collect()), _text(_traffic(context))]
+async def render_metrics(context: Context, reservation: Reservation) -> bytes:
+    parts = [_text(PROCESS_COLLECTOR.collect()), _text(_requests(context))]
     try:
         server = await context.store.server_stats()
     except NotReadyError:
@@ -75,7 +75,7 @@ async def render_metrics(context: Context, claim: Claim) -> bytes:
         left = context.load.limits.max_metric_filters
         while after is not None and left > 0:
             page = await _page(context, after, min(left, _PAGE_FILTERS))
-            claim.take(2 * await take_turns(_add_filters(families, page.filters)))
+            reservation.take(2 * await run_cooperatively(_add_filters(families, page.filters)))
             after, left = page.next, left - _PAGE_FILTERS
         parts += [text for family in families for text in family]
     return b"".join(parts)
@@ -142,20 +142,20 @@ def _fields(source: object, rows: Iterable[_Row]) -> Iterator[Metric]:
             yield kind(f"vsbbf_{name}", description, value)
 
 
-def _traffic(context: Context) -> Iterator[Metric]:
+def _requests(context: Context) -> Iterator[Metric]:
     load = context.load
     yield Gauge("vsbbf_connections", "Open connections.", len(load.connections))
     yield Counter("vsbbf_refused_connections", "Over the limit.", load.refused_connections)
     yield Gauge("vsbbf_in_flight_bytes", "Memory of the requests under way.", load.in_flight_bytes)
     errors = Counter("vsbbf_errors", "Refused requests.", labels=["protocol", "code"])
-    for labels, count in context.traffic.errors.items():
+    for labels, count in context.metrics.errors.items():
         errors.add_metric(labels, count)
     yield errors
     histogram = HistogramMetricFamily(
         "vsbbf_request_seconds", "The time to answer.", labels=["protocol", "operation"]
     )
     bounds = [*map(str, BUCKET_SECONDS), "+Inf"]
-    for labels, latency in context.traffic.latency.items():
+    for labels, latency in context.metrics.latency.items():
         buckets = list(zip(bounds, accumulate(latency.counts), strict=True))
         histogram.add_metric(labels, buckets, latency.total_seconds)
     yield histogram

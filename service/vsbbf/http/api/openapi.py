@@ -78,7 +78,7 @@ _KEYS_BODY = {
         key_codecs.DIGESTS: _binary("For each key, its 16-byte MurmurHash3 x64 128 with seed 0."),
     },
 }
-_WISHES = {
+_QUERY_OPTIONS = {
     "fresh": "Catch up with a followed store first. False skips a cluster's read barrier.",
     "if_complete": "Report every key present unless the filter is marked complete.",
 }
@@ -157,7 +157,7 @@ def complete(document: Json) -> None:
         answer["headers"] |= {DOUBT_HEADER: {"schema": doubt}, PREFIX_HEADER: {"schema": prefix}}
         operation["parameters"] += [
             {"name": name, "in": "query", "schema": {"type": "boolean"}, "description": meaning}
-            for name, meaning in _WISHES.items()
+            for name, meaning in _QUERY_OPTIONS.items()
         ]
     first, *rest = document["paths"].items()
     batches = [

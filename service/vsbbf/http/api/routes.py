@@ -22,7 +22,7 @@ from vsbbf.store.results import FilterPage, FilterStats, Preview, ServerStats
 
 M = TypeVar("M", bound=schemas.Body)
 
-CLAIM = "vsbbf.claim"
+RESERVATION = "vsbbf.reservation"
 """In a scope, the request's share of the memory in flight."""
 
 _STREAM_BYTES = 3 << 20
@@ -129,7 +129,7 @@ async def list_filters(
     ] = "name",
 ) -> Response:
     """The filters whose names start with `prefix`, a page at a time."""
-    request.scope[CLAIM].take(limit * _LISTED_FILTER_BYTES)
+    request.scope[RESERVATION].take(limit * _LISTED_FILTER_BYTES)
     if order == "size":
         return _json(await listing.largest(store, prefix, limit, search))
     return _json(await listing.page(store, prefix, after, limit, search))
@@ -205,7 +205,7 @@ async def export_filter(store: TheStore, name: Name, request: Request) -> Respon
 
     If the filter is cleared, shrunk or dropped meanwhile, the download breaks off.
     """
-    request.scope[CLAIM].take(_STREAM_BYTES)
+    request.scope[RESERVATION].take(_STREAM_BYTES)
     export = await store.export(name)
     headers = {"content-length": str(export.size_bytes), "cache-control": "no-store"}
     return StreamingResponse(_chunks(export), headers=headers, media_type=FILE_TYPE)
@@ -240,7 +240,7 @@ async def _chunks(export: Export) -> AsyncIterator[bytes]:
 async def import_filter(store: TheStore, name: Name, request: Request) -> Response:
     """Create or replace a filter from its file. If that fails, an existing filter stays."""
     declared = request.headers.get("content-length")
-    request.scope[CLAIM].take(_STREAM_BYTES)
+    request.scope[RESERVATION].take(_STREAM_BYTES)
     body = BodyStream(request.receive)
     stats, created = await store.import_(name, body.read, int(declared) if declared else None)
     return _json(stats, 201 if created else 200)
@@ -283,5 +283,5 @@ async def readiness(store: TheStore) -> dict[str, str]:
 )
 async def metrics(request: Request) -> Response:
     """The budget, the filters, traffic, latency and the state of the data directory."""
-    text = await render_metrics(_context(request), request.scope[CLAIM])
+    text = await render_metrics(_context(request), request.scope[RESERVATION])
     return Response(text, media_type=METRICS_TYPE)

@@ -49,7 +49,7 @@ export async function refreshDetail(name) {
 }
 
 function facts(stats) {
-  const traits = [
+  const properties = [
     `${Number(stats.hashes.toPrecision(4))} hashes`,
     `when full: ${stats.on_full}`,
     stats.window && `forgets keys after ${duration(stats.window.seconds)}`,
@@ -59,7 +59,7 @@ function facts(stats) {
   const widest = Math.max(...stats.layers.map((layer) => layer.bits));
   const hidden = stats.layers.length - MAX_LAYERS;
   return [
-    make("p", { className: "soft" }, traits.filter(Boolean).join(" · ")),
+    make("p", { className: "soft" }, properties.filter(Boolean).join(" · ")),
     stats.over_capacity && make("p", { className: "warn" }, "Over capacity: its error rate is rising."),
     stats.follow && following(stats.follow),
     make(

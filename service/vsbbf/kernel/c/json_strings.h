@@ -29,11 +29,11 @@ INLINE const uint8_t *skip_space(const uint8_t *at, const uint8_t *end) {
     return at;
 }
 
-/* What follows `mark`, if only white space comes before it. Otherwise NULL. */
-INLINE const uint8_t *read_mark(const uint8_t *at, const uint8_t *end, uint8_t mark) {
-    if (at < end && *at == mark) return at + 1;
+/* What follows `token`, if only white space comes before it. Otherwise NULL. */
+INLINE const uint8_t *read_token(const uint8_t *at, const uint8_t *end, uint8_t token) {
+    if (at < end && *at == token) return at + 1;
     at = skip_space(at, end);
-    return at < end && *at == mark ? at + 1 : NULL;
+    return at < end && *at == token ? at + 1 : NULL;
 }
 
 /* The first quote or control character in ASCII text, or `end`. */
@@ -54,8 +54,8 @@ static int digest_strings(const uint8_t *at, const uint8_t *end, size_t total, s
     span_t keys[MAX_SPANS];
     for (size_t done = 0, count; done < total; done += count) {
         for (count = 0; count < MAX_SPANS && done + count < total; count++) {
-            if (!(at = read_mark(at, end, done + count ? ',' : '['))) return 0;
-            if (!(at = read_mark(at, end, '"'))) return 0;
+            if (!(at = read_token(at, end, done + count ? ',' : '['))) return 0;
+            if (!(at = read_token(at, end, '"'))) return 0;
             const uint8_t *stop = find_stop(at, end);
             if (stop == end || *stop != '"' || (size_t)(stop - at) > longest) return 0;
             keys[count] = (span_t){at, (size_t)(stop - at)};
@@ -63,7 +63,7 @@ static int digest_strings(const uint8_t *at, const uint8_t *end, size_t total, s
         }
         digest_many(keys, count, end, digests + done * DIGEST_BYTES);
     }
-    return read_mark(at, end, ']') == end;
+    return read_token(at, end, ']') == end;
 }
 
 #endif

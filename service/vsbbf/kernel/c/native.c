@@ -187,8 +187,8 @@ static PyObject *hash_keys(PyObject *module, PyObject *args) {
     return digests;
 }
 
-static PyObject *spell_flags(PyObject *module, PyObject *argument) {
-    static const char words[2][8] = {"false,", "true,"};
+static PyObject *encode_flags(PyObject *module, PyObject *argument) {
+    static const char texts[2][8] = {"false,", "true,"};
     Py_buffer flags;
     if (PyObject_GetBuffer(argument, &flags, PyBUF_SIMPLE) < 0) return NULL;
     PyObject *text = PyBytes_FromStringAndSize(NULL, flags.len * 6 + 8);
@@ -198,7 +198,7 @@ static PyObject *spell_flags(PyObject *module, PyObject *argument) {
         Py_ssize_t size = 0, total = flags.len;
         for (Py_ssize_t i = 0; i < total; i++) {
             int set = flag[i] != 0;
-            memcpy(out + size, words[set], 8);
+            memcpy(out + size, texts[set], 8);
             size += 6 - set;
         }
         _PyBytes_Resize(&text, size > 0 ? size - 1 : 0);
@@ -207,11 +207,11 @@ static PyObject *spell_flags(PyObject *module, PyObject *argument) {
     return text;
 }
 
-static PyObject *hash_words(PyObject *module, PyObject *args) {
-    return hash_framed(args, digest_words);
+static PyObject *hash_arguments(PyObject *module, PyObject *args) {
+    return hash_framed(args, digest_arguments);
 }
 
-static PyObject *skip_words(PyObject *module, PyObject *args) {
+static PyObject *skip_arguments(PyObject *module, PyObject *args) {
     Py_buffer data;
     Py_ssize_t start, left;
     PyObject *result = NULL;
@@ -220,14 +220,14 @@ static PyObject *skip_words(PyObject *module, PyObject *args) {
         PyErr_SetString(PyExc_ValueError, "start is out of range");
     } else {
         const uint8_t *first = data.buf, *at = first + start, *next;
-        for (span_t word; left > 0 && (next = read_word(at, first + data.len, &word)); left--) at = next;
+        for (span_t argument; left > 0 && (next = read_argument(at, first + data.len, &argument)); left--) at = next;
         result = Py_BuildValue("nn", (Py_ssize_t)(at - first), left);
     }
     PyBuffer_Release(&data);
     return result;
 }
 
-static PyObject *hash_run(PyObject *module, PyObject *args) {
+static PyObject *hash_commands(PyObject *module, PyObject *args) {
     Py_buffer data;
     Py_ssize_t start, most, longest;
     PyObject *result = NULL;
@@ -240,39 +240,39 @@ static PyObject *hash_run(PyObject *module, PyObject *args) {
     most = Py_MIN(most, size / (Py_ssize_t)strlen("$0\r\n\r\n"));
     PyObject *digests = PyBytes_FromStringAndSize(NULL, most * DIGEST_BYTES);
     if (!digests) goto done;
-    run_t run;
+    command_batch_t batch;
     const uint8_t *first = data.buf, *at = first + start;
-    at = read_run(at, at + size, (uint8_t *)PyBytes_AS_STRING(digests), (bounds_t){most, longest}, &run);
-    if (!run.commands) {
+    at = read_commands(at, at + size, (uint8_t *)PyBytes_AS_STRING(digests), (bounds_t){most, longest}, &batch);
+    if (!batch.commands) {
         Py_DECREF(digests);
         result = Py_NewRef(Py_None);
-    } else if (_PyBytes_Resize(&digests, (Py_ssize_t)run.keys * DIGEST_BYTES) == 0) {
-        result = Py_BuildValue("Oy#Ny#n", run.inserting ? Py_True : Py_False, run.name.data,
-                               (Py_ssize_t)run.name.size, digests, (const char *)run.shapes,
-                               (Py_ssize_t)(run.commands * sizeof *run.shapes), (Py_ssize_t)(at - first));
+    } else if (_PyBytes_Resize(&digests, (Py_ssize_t)batch.keys * DIGEST_BYTES) == 0) {
+        result = Py_BuildValue("Oy#Ny#n", batch.inserting ? Py_True : Py_False, batch.name.data,
+                               (Py_ssize_t)batch.name.size, digests, (const char *)batch.reply_lengths,
+                               (Py_ssize_t)(batch.commands * sizeof *batch.reply_lengths), (Py_ssize_t)(at - first));
     }
 done:
     PyBuffer_Release(&data);
     return result;
 }
 
-static PyObject *spell_replies(PyObject *module, PyObject *args) {
-    static const char words[2][2][5] = {{":0\r\n", ":1\r\n"}, {"#f\r\n", "#t\r\n"}};
-    Py_buffer flags, shapes;
+static PyObject *encode_replies(PyObject *module, PyObject *args) {
+    static const char texts[2][2][5] = {{":0\r\n", ":1\r\n"}, {"#f\r\n", "#t\r\n"}};
+    Py_buffer flags, reply_lengths;
     int resp3;
-    if (!PyArg_ParseTuple(args, "y*y*p", &flags, &shapes, &resp3)) return NULL;
-    Py_ssize_t commands = shapes.len / 4, left = flags.len;
+    if (!PyArg_ParseTuple(args, "y*y*p", &flags, &reply_lengths, &resp3)) return NULL;
+    Py_ssize_t commands = reply_lengths.len / 4, left = flags.len;
     PyObject *text = PyBytes_FromStringAndSize(NULL, left * 4 + commands * (MAX_DIGITS + 3));
     if (text) {
         const uint8_t *flag = flags.buf;
         uint8_t *const first = (uint8_t *)PyBytes_AS_STRING(text), *out = first;
         for (Py_ssize_t i = 0; i < commands && left >= 0; i++) {
-            uint32_t shape;
-            memcpy(&shape, (const uint8_t *)shapes.buf + i * 4, 4);
-            size_t keys = shape ? shape : 1;
+            uint32_t length;
+            memcpy(&length, (const uint8_t *)reply_lengths.buf + i * 4, 4);
+            size_t keys = length ? length : 1;
             if ((left -= (Py_ssize_t)keys) < 0) break;
-            if (shape) out = spell_count(out, shape);
-            for (; keys; keys--, out += 4) memcpy(out, words[resp3][*flag++ != 0], 4);
+            if (length) out = encode_count(out, length);
+            for (; keys; keys--, out += 4) memcpy(out, texts[resp3][*flag++ != 0], 4);
         }
         if (left == 0) {
             _PyBytes_Resize(&text, out - first);
@@ -282,7 +282,7 @@ static PyObject *spell_replies(PyObject *module, PyObject *args) {
         }
     }
     PyBuffer_Release(&flags);
-    PyBuffer_Release(&shapes);
+    PyBuffer_Release(&reply_lengths);
     return text;
 }
 
@@ -293,11 +293,11 @@ static PyMethodDef methods[] = {
     {"hash_prefixed", hash_prefixed, METH_VARARGS, NULL},
     {"hash_strings", hash_strings, METH_VARARGS, NULL},
     {"hash_keys", hash_keys, METH_VARARGS, NULL},
-    {"spell_flags", spell_flags, METH_O, NULL},
-    {"hash_words", hash_words, METH_VARARGS, NULL},
-    {"skip_words", skip_words, METH_VARARGS, NULL},
-    {"hash_run", hash_run, METH_VARARGS, NULL},
-    {"spell_replies", spell_replies, METH_VARARGS, NULL},
+    {"encode_flags", encode_flags, METH_O, NULL},
+    {"hash_arguments", hash_arguments, METH_VARARGS, NULL},
+    {"skip_arguments", skip_arguments, METH_VARARGS, NULL},
+    {"hash_commands", hash_commands, METH_VARARGS, NULL},
+    {"encode_replies", encode_replies, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

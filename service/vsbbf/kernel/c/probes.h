@@ -4,30 +4,30 @@
 
 #include "murmur3.h"
 
-#define MARK_BITS 52  /* marks are fixed-point: the layer's length, scaled to this many bits */
+#define POINT_BITS 52  /* points are fixed-point: the layer's length, scaled to this many bits */
 #define MAX_PROBES 64
 #define REMIX UINT64_C(0xd6e8feb86659fd93)
 #define QUERY_WINDOW_KEYS 256
 #define INSERT_WINDOW_PROBES 512
 #define FEW_KEYS 8
 
-/* The layout of shape.py's table. A block is found by the highest bit in which a mark and `end`
- * differ. Where there is no block, or it was dropped, the mask is 0 and the mark is skipped. */
+/* The layout of shape.py's table. A block is found by the highest bit in which a point and `end`
+ * differ. Where there is no block, or it was dropped, the mask is 0 and the point is skipped. */
 typedef struct {
     uint64_t end, stride, salt;
-    uint64_t offset[MARK_BITS], mask[MARK_BITS], ones[MARK_BITS];
+    uint64_t offset[POINT_BITS], mask[POINT_BITS], ones[POINT_BITS];
 } table_t;
 
 /* Whether probing by this table stays inside `size_bytes` and within MAX_PROBES. */
 static int table_fits(const table_t *table, uint64_t size_bytes) {
     uint64_t highest = 0, all = 0;
-    for (int block = 0; block < MARK_BITS; block++) {
+    for (int block = 0; block < POINT_BITS; block++) {
         uint64_t last = table->offset[block] + table->mask[block];
         highest = last > highest ? last : highest;
         all |= table->offset[block] | table->mask[block];
     }
-    return all >> MARK_BITS == 0 && highest / 64 < size_bytes / 8 &&
-           table->end >> (MARK_BITS - 1) == 1 && table->stride <= UINT64_C(1) << 62 &&
+    return all >> POINT_BITS == 0 && highest / 64 < size_bytes / 8 &&
+           table->end >> (POINT_BITS - 1) == 1 && table->stride <= UINT64_C(1) << 62 &&
            table->stride >= (table->end + MAX_PROBES - 1) / MAX_PROBES;
 }
 
@@ -36,17 +36,17 @@ INLINE unsigned most_probes(const table_t *table) {
 }
 
 /* floor(u * stride), where u is the top half of h2 read as a fraction. */
-INLINE uint64_t first_mark(uint64_t h2, uint64_t stride) {
+INLINE uint64_t first_point(uint64_t h2, uint64_t stride) {
     uint64_t u = h2 >> 32;
     return u * (stride >> 32) + (u * (stride & UINT32_MAX) >> 32);
 }
 
-/* A mark past the end lands on entry 0, which never holds a block. */
-INLINE unsigned block_of(uint64_t mark, uint64_t end) {
-    return 63 ^ (unsigned)__builtin_clzll(((mark < end ? mark : end) ^ end) | 1);
+/* A point past the end lands on entry 0, which never holds a block. */
+INLINE unsigned block_of(uint64_t point, uint64_t end) {
+    return 63 ^ (unsigned)__builtin_clzll(((point < end ? point : end) ^ end) | 1);
 }
 
-/* The block that every mark of this round falls in, or -1 if that depends on the key. */
+/* The block that every point of this round falls in, or -1 if that depends on the key. */
 INLINE int fixed_block(const table_t *table, unsigned round) {
     unsigned block = block_of(round * table->stride, table->end);
     return block == block_of((round + 1) * table->stride - 1, table->end) ? (int)block : -1;
@@ -68,8 +68,8 @@ INLINE void prefetch_probes(const table_t *table, const uint8_t *bits, const uin
                             size_t total) {
     for (const uint8_t *digest = digests; total--; digest += DIGEST_BYTES) {
         uint64_t hash = load64(digest) + table->salt, h2 = load64(digest + 8);
-        for (uint64_t mark = first_mark(h2, table->stride); mark < table->end; mark += table->stride) {
-            __builtin_prefetch(bits + position_in(table, block_of(mark, table->end), hash) / 8);
+        for (uint64_t point = first_point(h2, table->stride); point < table->end; point += table->stride) {
+            __builtin_prefetch(bits + position_in(table, block_of(point, table->end), hash) / 8);
             hash += h2 | 1;
         }
     }
@@ -86,7 +86,7 @@ INLINE size_t query_round(const table_t *table, const uint8_t *bits, const uint8
         const uint8_t *digest = digests + (size_t)keys[i] * DIGEST_BYTES;
         uint64_t h1 = load64(digest), h2 = load64(digest + 8);
         unsigned block =
-            fixed >= 0 ? (unsigned)fixed : block_of(first_mark(h2, stride) + round * stride, end);
+            fixed >= 0 ? (unsigned)fixed : block_of(first_point(h2, stride) + round * stride, end);
         positions[i] = position_in(table, block, h1 + salt + round * (h2 | 1));
         if (fixed < 0) passes[i] = table->mask[block] == 0;
         __builtin_prefetch(bits + positions[i] / 8);
@@ -150,13 +150,13 @@ static size_t insert_layer(table_t *table, uint8_t *restrict bits, const uint8_t
         for (size_t i = 0, probe = 0; i < count; i++) {
             const uint8_t *digest = digests + keys[i] * DIGEST_BYTES;
             uint64_t hash = load64(digest) + salt, h2 = load64(digest + 8);
-            uint64_t mark = first_mark(h2, stride);
+            uint64_t point = first_point(h2, stride);
             for (unsigned round = 0; round < rounds; round++, probe++) {
-                unsigned block = block_of(mark, end);
+                unsigned block = block_of(point, end);
                 blocks[probe] = (uint8_t)block;
                 positions[probe] = position_in(table, block, hash);
                 __builtin_prefetch(bits + positions[probe] / 8, 1);
-                mark += stride;
+                point += stride;
                 hash += h2 | 1;
             }
         }

@@ -80,11 +80,11 @@ AVX2 INLINE __m256i remix_lanes(__m256i x) {
 AVX2 INLINE __m256i block_lanes(const table_t *table, __m256i step, unsigned round) {
     const __m256i end = SPLAT(table->end), two_to_52 = SPLAT(UINT64_C(0x433) << 52);
     __m256i u = _mm256_srli_epi64(step, 32);
-    __m256i mark = _mm256_add_epi64(
+    __m256i point = _mm256_add_epi64(
         _mm256_add_epi64(_mm256_mul_epu32(u, SPLAT(table->stride >> 32)),
                          _mm256_srli_epi64(_mm256_mul_epu32(u, SPLAT(table->stride)), 32)),
         SPLAT(round * table->stride));
-    __m256i differing = _mm256_and_si256(_mm256_xor_si256(mark, end), _mm256_cmpgt_epi64(end, mark));
+    __m256i differing = _mm256_and_si256(_mm256_xor_si256(point, end), _mm256_cmpgt_epi64(end, point));
     __m256i biased = _mm256_or_si256(differing, _mm256_or_si256(two_to_52, SPLAT(1)));
     __m256d number = _mm256_sub_pd(_mm256_castsi256_pd(biased), _mm256_castsi256_pd(two_to_52));
     return _mm256_sub_epi64(_mm256_srli_epi64(_mm256_castpd_si256(number), 52), SPLAT(1023));
@@ -100,7 +100,7 @@ AVX2 INLINE void find_blocks(const table_t *table, const lanes_t *lanes, size_t 
         STORE(blocks + i, block_lanes(table, LOAD(lanes->step + i), round));
 }
 
-/* One probe of four keys: which 64-bit word, and which bit of it, or none for a skipped mark.
+/* One probe of four keys: which 64-bit word, and which bit of it, or none for a skipped point.
  * `blocks` is only read if `fixed` is -1. */
 AVX2 INLINE void aim_lanes(const table_t *table, __m256i hash, int fixed, const uint64_t *blocks,
                            uint64_t *words, uint64_t *wanted) {

@@ -4,7 +4,7 @@
 
 #include "framing.h"
 
-#define RUN_COMMANDS 1024
+#define MAX_BATCH_COMMANDS 1024
 #define MAX_DIGITS 10
 
 /* A line of this type and a plain number. Returns what follows it, or NULL. */
@@ -21,34 +21,34 @@ INLINE const uint8_t *read_number(const uint8_t *at, const uint8_t *end, uint8_t
 }
 
 /* A whole, well-formed bulk string. Returns what follows it, or NULL. */
-INLINE const uint8_t *read_word(const uint8_t *at, const uint8_t *end, span_t *word) {
-    at = read_number(at, end, '$', &word->size);
-    if (!at || end - at < 2 || word->size > (size_t)(end - at - 2)) return NULL;
-    word->data = at;
-    at += word->size;
+INLINE const uint8_t *read_argument(const uint8_t *at, const uint8_t *end, span_t *argument) {
+    at = read_number(at, end, '$', &argument->size);
+    if (!at || end - at < 2 || argument->size > (size_t)(end - at - 2)) return NULL;
+    argument->data = at;
+    at += argument->size;
     return at[0] == '\r' && at[1] == '\n' ? at + 2 : NULL;
 }
 
-static size_t digest_words(const uint8_t **from, const uint8_t *end, uint8_t *digests, bounds_t most) {
+static size_t digest_arguments(const uint8_t **from, const uint8_t *end, uint8_t *digests, bounds_t most) {
     const uint8_t *at = *from, *next;
-    span_t words[MAX_SPANS];
+    span_t arguments[MAX_SPANS];
     size_t count = 0, found;
     do {
         for (found = 0; found < MAX_SPANS && has_room(most, count + found, at - *from); found++) {
-            if (!(next = read_word(at, end, words + found)) || words[found].size > most.key_bytes) break;
+            if (!(next = read_argument(at, end, arguments + found)) || arguments[found].size > most.key_bytes) break;
             at = next;
         }
-        digest_many(words, found, end, digests + count * DIGEST_BYTES);
+        digest_many(arguments, found, end, digests + count * DIGEST_BYTES);
         count += found;
     } while (found == MAX_SPANS);
     *from = at;
     return count;
 }
 
-INLINE int is_command(span_t word, const char *name) {
-    if (word.size != strlen(name)) return 0;
-    for (size_t i = 0; i < word.size; i++) {
-        uint8_t letter = word.data[i];
+INLINE int is_command(span_t argument, const char *name) {
+    if (argument.size != strlen(name)) return 0;
+    for (size_t i = 0; i < argument.size; i++) {
+        uint8_t letter = argument.data[i];
         if ((letter >= 'a' && letter <= 'z' ? letter - 32 : letter) != name[i]) return 0;
     }
     return 1;
@@ -58,38 +58,38 @@ typedef struct {
     int inserting;
     span_t name;
     size_t keys, commands;
-    uint32_t shapes[RUN_COMMANDS];
-} run_t;
+    uint32_t reply_lengths[MAX_BATCH_COMMANDS];
+} command_batch_t;
 
-/* Returns what follows the run. */
-static const uint8_t *read_run(const uint8_t *at, const uint8_t *end, uint8_t *digests,
-                               bounds_t most, run_t *run) {
-    for (run->keys = run->commands = 0; run->commands < RUN_COMMANDS;) {
-        size_t words;
+/* Returns what follows the batch. */
+static const uint8_t *read_commands(const uint8_t *at, const uint8_t *end, uint8_t *digests,
+                               bounds_t most, command_batch_t *batch) {
+    for (batch->keys = batch->commands = 0; batch->commands < MAX_BATCH_COMMANDS;) {
+        size_t arguments;
         span_t command, name;
-        const uint8_t *next = read_number(at, end, '*', &words);
-        if (!next || words < 3 || words - 2 > most.keys - run->keys) break;
-        if (!(next = read_word(next, end, &command)) || !(next = read_word(next, end, &name))) break;
+        const uint8_t *next = read_number(at, end, '*', &arguments);
+        if (!next || arguments < 3 || arguments - 2 > most.keys - batch->keys) break;
+        if (!(next = read_argument(next, end, &command)) || !(next = read_argument(next, end, &name))) break;
 
         int adds = is_command(command, "BF.ADD"), single = adds || is_command(command, "BF.EXISTS");
         int inserting = adds || is_command(command, "BF.MADD");
-        if (single ? words != 3 : !inserting && !is_command(command, "BF.MEXISTS")) break;
-        if (run->commands && (inserting != run->inserting || name.size != run->name.size ||
-                              memcmp(name.data, run->name.data, name.size)))
+        if (single ? arguments != 3 : !inserting && !is_command(command, "BF.MEXISTS")) break;
+        if (batch->commands && (inserting != batch->inserting || name.size != batch->name.size ||
+                              memcmp(name.data, batch->name.data, name.size)))
             break;
 
-        bounds_t these = {words - 2, most.key_bytes};
-        if (digest_words(&next, end, digests + run->keys * DIGEST_BYTES, these) != these.keys) break;
-        run->inserting = inserting;
-        run->name = name;
-        run->keys += these.keys;
-        run->shapes[run->commands++] = single ? 0 : (uint32_t)these.keys;
+        bounds_t these = {arguments - 2, most.key_bytes};
+        if (digest_arguments(&next, end, digests + batch->keys * DIGEST_BYTES, these) != these.keys) break;
+        batch->inserting = inserting;
+        batch->name = name;
+        batch->keys += these.keys;
+        batch->reply_lengths[batch->commands++] = single ? 0 : (uint32_t)these.keys;
         at = next;
     }
     return at;
 }
 
-static uint8_t *spell_count(uint8_t *out, uint32_t count) {
+static uint8_t *encode_count(uint8_t *out, uint32_t count) {
     uint8_t digits[MAX_DIGITS];
     size_t size = 0;
     do digits[size++] = (uint8_t)('0' + count % 10);

@@ -5,19 +5,19 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from vsbbf import kernel
-from vsbbf.edge.digests import gather
+from vsbbf.edge.digests import collect_digests
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import FilterExistsError, FilterNotFoundError
 from vsbbf.filter.core import REFUSED
 from vsbbf.filter.spec import MAX_ERROR_RATE, MIN_ERROR_RATE
 from vsbbf.filter.stats import Stats
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
-from vsbbf.resp.arguments import Words, parse_integer
-from vsbbf.resp.reader import MAX_OTHER_WORDS
-from vsbbf.resp.replies import CommandError, Raw, Value, encode_error, wrong_arity
+from vsbbf.resp.arguments import Arguments, parse_integer
+from vsbbf.resp.reader import MAX_OTHER_ARGUMENTS
+from vsbbf.resp.replies import CommandError, EncodedReply, Value, encode_error, wrong_arity
 from vsbbf.resp.session import Command, Session
 from vsbbf.resp.transfers import is_chunk
-from vsbbf.scheduling.cooperative import take_turns
+from vsbbf.scheduling.cooperative import run_cooperatively
 
 _DEFAULT_CAPACITY = 100
 _DEFAULT_ERROR_RATE = 0.01
@@ -52,66 +52,68 @@ def _spec(capacity: int, error_rate: float, expansion: int | None) -> dict[str, 
 _DEFAULT_SPEC = _spec(_DEFAULT_CAPACITY, _DEFAULT_ERROR_RATE, _DEFAULT_EXPANSION)
 
 
-async def query(session: Session, name: str, digests: Bytes, shapes: bytes) -> Raw:
+async def query(session: Session, name: str, digests: Bytes, reply_lengths: bytes) -> EncodedReply:
     try:
         present = (await session.store.query(name, digests)).present
     except FilterNotFoundError:
         present = bytearray(len(digests) // DIGEST_BYTES)
-    return Raw(kernel.spell_replies(present, shapes, session.resp3))
+    return EncodedReply(kernel.encode_replies(present, reply_lengths, session.resp3))
 
 
 async def add(
     session: Session,
     name: str,
     digests: Bytes,
-    shapes: bytes,
+    reply_lengths: bytes,
     if_missing: Mapping[str, object] | None = _DEFAULT_SPEC,
-) -> Raw:
+) -> EncodedReply:
     """A full filter ends a command's reply at the key that it refuses. The next command goes on."""
     added, _ = await session.store.insert_uncommitted(name, digests, if_missing, until_full=True)
     if REFUSED not in added:
-        return Raw(kernel.spell_replies(added, shapes, session.resp3))
+        return EncodedReply(kernel.encode_replies(added, reply_lengths, session.resp3))
     replies, start = [], 0
-    for shape in array("I", shapes):
-        end = start + (shape or 1)
+    for length in array("I", reply_lengths):
+        end = start + (length or 1)
         refused = added.find(REFUSED, start, end)
         flags = added[start : end if refused < 0 else refused]
-        replies.append(b"*%d\r\n" % (len(flags) + (refused >= 0)) if shape else b"")
-        replies.append(kernel.spell_replies(flags, bytes(4 * len(flags)), session.resp3))
+        replies.append(b"*%d\r\n" % (len(flags) + (refused >= 0)) if length else b"")
+        replies.append(kernel.encode_replies(flags, bytes(4 * len(flags)), session.resp3))
         replies.append(_FULL if refused >= 0 else b"")
         start = end
-    return Raw(b"".join(replies))
+    return EncodedReply(b"".join(replies))
 
 
-async def _keys(session: Session, words: Words, many: bool) -> tuple[Bytes, bytes]:
-    shape, limits = array("I", [words.left if many else 0]), session.limits
-    slices = words.digests(limits.max_key_bytes)
-    return await take_turns(gather(slices, limits.max_batch_keys, session.claim)), shape.tobytes()
+async def _keys(session: Session, arguments: Arguments, many: bool) -> tuple[Bytes, bytes]:
+    length, limits = array("I", [arguments.left if many else 0]), session.limits
+    slices = arguments.digests(limits.max_key_bytes)
+    return await run_cooperatively(
+        collect_digests(slices, limits.max_batch_keys, session.reservation)
+    ), length.tobytes()
 
 
-async def _add_one(session: Session, words: Words) -> Value:
-    return await add(session, words.name(), *await _keys(session, words, many=False))
+async def _add_one(session: Session, arguments: Arguments) -> Value:
+    return await add(session, arguments.name(), *await _keys(session, arguments, many=False))
 
 
-async def _add_many(session: Session, words: Words) -> Value:
-    return await add(session, words.name(), *await _keys(session, words, many=True))
+async def _add_many(session: Session, arguments: Arguments) -> Value:
+    return await add(session, arguments.name(), *await _keys(session, arguments, many=True))
 
 
-async def _exists_one(session: Session, words: Words) -> Value:
-    return await query(session, words.name(), *await _keys(session, words, many=False))
+async def _exists_one(session: Session, arguments: Arguments) -> Value:
+    return await query(session, arguments.name(), *await _keys(session, arguments, many=False))
 
 
-async def _exists_many(session: Session, words: Words) -> Value:
-    return await query(session, words.name(), *await _keys(session, words, many=True))
+async def _exists_many(session: Session, arguments: Arguments) -> Value:
+    return await query(session, arguments.name(), *await _keys(session, arguments, many=True))
 
 
-async def _reserve(session: Session, words: Words) -> Value:
-    name, error_rate = words.name(), words.number("ERR bad error rate")
+async def _reserve(session: Session, arguments: Arguments) -> Value:
+    name, error_rate = arguments.name(), arguments.number("ERR bad error rate")
     if not 0 < error_rate < 1:
         raise CommandError("ERR (0 < error rate range < 1) ")
-    if (capacity := words.integer("ERR bad capacity")) <= 0:
+    if (capacity := arguments.integer("ERR bad capacity")) <= 0:
         raise CommandError("ERR (capacity should be larger than 0)")
-    options = [word.upper() for word in words]
+    options = [argument.upper() for argument in arguments]
     expansion = None if b"NONSCALING" in options else _DEFAULT_EXPANSION
     if b"EXPANSION" in options:
         if not (values := options[options.index(b"EXPANSION") + 1 :]):
@@ -127,21 +129,21 @@ async def _reserve(session: Session, words: Words) -> Value:
     raise CommandError("ERR item exists")
 
 
-async def _insert(session: Session, words: Words) -> Value:
-    name, create, scaling = words.name(), True, True
+async def _insert(session: Session, arguments: Arguments) -> Value:
+    name, create, scaling = arguments.name(), True, True
     capacity, error_rate, expansion = _DEFAULT_CAPACITY, _DEFAULT_ERROR_RATE, _DEFAULT_EXPANSION
     # As in RedisBloom, an option's first letters decide.
-    for _ in range(MAX_OTHER_WORDS):
-        if words.left < 2:
+    for _ in range(MAX_OTHER_ARGUMENTS):
+        if arguments.left < 2:
             raise wrong_arity("bf.insert")
-        if (option := words.option()).startswith(b"I"):
+        if (option := arguments.option()).startswith(b"I"):
             break
         if option.startswith(b"C"):
-            capacity = words.integer("Bad capacity")
+            capacity = arguments.integer("Bad capacity")
         elif option.startswith(b"ER"):
-            error_rate = words.number("Bad error rate")
+            error_rate = arguments.number("Bad error rate")
         elif option.startswith(b"E"):
-            expansion = words.integer("Bad expansion")
+            expansion = arguments.integer("Bad expansion")
         elif option.startswith(b"NOC"):
             create = False
         elif option.startswith(b"N"):
@@ -154,7 +156,7 @@ async def _insert(session: Session, words: Words) -> Value:
         raise CommandError("Bad argument received")
     spec = _spec(capacity, error_rate, expansion if scaling else None) if create else None
     try:
-        return await add(session, name, *await _keys(session, words, many=True), spec)
+        return await add(session, name, *await _keys(session, arguments, many=True), spec)
     except FilterNotFoundError:
         raise _NotFoundError from None
 
@@ -166,33 +168,33 @@ async def _stats(session: Session, name: str) -> Stats:
         raise _NotFoundError from None
 
 
-async def _card(session: Session, words: Words) -> Value:
+async def _card(session: Session, arguments: Arguments) -> Value:
     with suppress(FilterNotFoundError):
-        return (await session.store.stats(words.name())).count
+        return (await session.store.stats(arguments.name())).count
     return 0
 
 
-async def _info(session: Session, words: Words) -> Value:
-    stats = await _stats(session, words.name())
+async def _info(session: Session, arguments: Arguments) -> Value:
+    stats = await _stats(session, arguments.name())
     expansion = (stats.expansion or _DEFAULT_EXPANSION) if stats.on_full == "grow" else None
     values = (stats.capacity, stats.memory_bytes, len(stats.layers), stats.count, expansion)
     info: dict[bytes | str, Value] = dict(zip(_INFO_FIELDS.values(), values, strict=True))
-    if not words.left:
+    if not arguments.left:
         return info
-    if (field := _INFO_FIELDS.get(words.option())) is None:
+    if (field := _INFO_FIELDS.get(arguments.option())) is None:
         raise CommandError("Invalid information value")
     return {field: info[field]} if session.resp3 else [info[field]]
 
 
-async def _scan_dump(session: Session, words: Words) -> Value:
-    await _stats(session, name := words.name())
-    iterator = words.integer("Second argument must be numeric")
+async def _scan_dump(session: Session, arguments: Arguments) -> Value:
+    await _stats(session, name := arguments.name())
+    iterator = arguments.integer("Second argument must be numeric")
     return await session.shared.transfers.dump(name, iterator)
 
 
-async def _load_chunk(session: Session, words: Words) -> Value:
-    name, iterator = words.name(), words.integer("ERR Second argument must be numeric")
-    chunk = words.next()
+async def _load_chunk(session: Session, arguments: Arguments) -> Value:
+    name, iterator = arguments.name(), arguments.integer("ERR Second argument must be numeric")
+    chunk = arguments.next()
     if iterator != 1 and not is_chunk(chunk):
         await _stats(session, name)
     try:

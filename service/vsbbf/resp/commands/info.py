@@ -15,8 +15,8 @@ from vsbbf import __version__
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import NotReadyError
 from vsbbf.memory.machine import resident_bytes
-from vsbbf.resp.arguments import Words
-from vsbbf.resp.reader import MAX_OTHER_WORDS
+from vsbbf.resp.arguments import Arguments
+from vsbbf.resp.reader import MAX_OTHER_ARGUMENTS
 from vsbbf.resp.replies import Value, Verbatim, shown
 from vsbbf.resp.session import Command, Session
 from vsbbf.store.results import Lifetimes, ServerStats
@@ -31,13 +31,13 @@ _RUN_ID = secrets.token_hex(20)
 _Sections: TypeAlias = dict[str, dict[str, object]]
 
 
-async def _info(session: Session, words: Words) -> Value:
+async def _info(session: Session, arguments: Arguments) -> Value:
     sections = _process_sections(session)
     with suppress(NotReadyError):
         stats = await session.store.server_stats()
         for title, fields in _store_sections(stats, session.store.lifetimes()).items():
             sections[title] |= fields
-    asked = {shown(word).lower() for word in words} or {"default"}
+    asked = {shown(argument).lower() for argument in arguments} or {"default"}
     if asked & {"all", "everything", "default"}:
         left_out = set() if asked & {"all", "everything"} else {"Commandstats"}
         asked |= {title.lower() for title in sections.keys() - left_out}
@@ -51,13 +51,13 @@ async def _info(session: Session, words: Words) -> Value:
 
 def _process_sections(session: Session) -> _Sections:
     """What is known even while the filters are being loaded."""
-    load, traffic, times = session.context.load, session.context.traffic, os.times()
+    load, metrics, times = session.context.load, session.context.metrics, os.times()
     calls = {
         name: (sum(latency.counts), latency.total_seconds * 1e6)
-        for (protocol, name), latency in traffic.latency.items()
+        for (protocol, name), latency in metrics.latency.items()
         if protocol == "resp" and any(latency.counts)
     }
-    errors = sum(count for (protocol, _), count in traffic.errors.items() if protocol == "resp")
+    errors = sum(count for (protocol, _), count in metrics.errors.items() if protocol == "resp")
     return {
         "Server": {
             "redis_version": REDIS_VERSION,
@@ -126,20 +126,20 @@ def _human(size_bytes: int) -> str:
     return f"{size_bytes / 1024**power:.2f}{' KMGT'[power]}" if power else f"{size_bytes}B"
 
 
-async def _role(session: Session, words: Words) -> Value:
+async def _role(session: Session, arguments: Arguments) -> Value:
     return [b"master", 0, []]
 
 
-async def _time(session: Session, words: Words) -> Value:
+async def _time(session: Session, arguments: Arguments) -> Value:
     return [b"%d" % part for part in divmod(time.time_ns() // 1000, 10**6)]
 
 
-async def _modules(session: Session, words: Words) -> Value:
+async def _modules(session: Session, arguments: Arguments) -> Value:
     return MODULES
 
 
 COMMANDS = [
-    Command("info", _info, Role.READER, 0, MAX_OTHER_WORDS),
+    Command("info", _info, Role.READER, 0, MAX_OTHER_ARGUMENTS),
     Command("role", _role, Role.READER, 0, 0),
     Command("time", _time, Role.READER, 0, 0),
     Command("module|list", _modules, Role.READER, 0, 0),

@@ -11,12 +11,12 @@ from itertools import islice
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import FilterExistsError, FilterNotFoundError, InvalidNameError
 from vsbbf.limits import MAX_TTL_SECONDS
-from vsbbf.resp.arguments import Words, decode_name, parse_integer
+from vsbbf.resp.arguments import Arguments, decode_name, parse_integer
 from vsbbf.resp.commands.glob import compile_glob
-from vsbbf.resp.reader import MAX_OTHER_WORDS
+from vsbbf.resp.reader import MAX_OTHER_ARGUMENTS
 from vsbbf.resp.replies import CommandError, Value, shown, syntax_error
 from vsbbf.resp.session import MAX_CURSORS, Command, Session
-from vsbbf.scheduling.waiting import all_of
+from vsbbf.scheduling.waiting import await_all
 
 _TYPE = "MBbloom--"
 _PAGE_NAMES = 256
@@ -38,16 +38,16 @@ async def _drop_each(session: Session, names: list[str]) -> int:
             await session.store.drop(followed)  # refuses, before any other is dropped
     dropped, rest = 0, iter(names)
     while page := list(islice(rest, _PAGE_NAMES)):  # at once, so that they share a sync
-        dropped += sum(await all_of(map(drop, page)))
+        dropped += sum(await await_all(map(drop, page)))
     return dropped
 
 
-async def _delete(session: Session, words: Words) -> Value:
-    return await _drop_each(session, list(map(decode_name, words)))
+async def _delete(session: Session, arguments: Arguments) -> Value:
+    return await _drop_each(session, list(map(decode_name, arguments)))
 
 
-async def _flush(session: Session, words: Words) -> Value:
-    if words.left > 1 or (words.left and words.option() not in (b"SYNC", b"ASYNC")):
+async def _flush(session: Session, arguments: Arguments) -> Value:
+    if arguments.left > 1 or (arguments.left and arguments.option() not in (b"SYNC", b"ASYNC")):
         raise syntax_error()
     await _drop_each(session, await session.store.names("", None, sys.maxsize))
     return "OK"
@@ -61,22 +61,22 @@ async def _is_there(session: Session, name: str) -> bool:
     return True
 
 
-async def _exists(session: Session, words: Words) -> Value:
+async def _exists(session: Session, arguments: Arguments) -> Value:
     found = 0
-    while words.left:
-        found += await _is_there(session, words.name())
-        if words.left and words.left % _PAGE_NAMES == 0:
+    while arguments.left:
+        found += await _is_there(session, arguments.name())
+        if arguments.left and arguments.left % _PAGE_NAMES == 0:
             await asyncio.sleep(0)
     return found
 
 
-async def _type(session: Session, words: Words) -> Value:
-    return _TYPE if await _is_there(session, words.name()) else "none"
+async def _type(session: Session, arguments: Arguments) -> Value:
+    return _TYPE if await _is_there(session, arguments.name()) else "none"
 
 
-async def _rename(replace: bool, session: Session, words: Words) -> Value:
+async def _rename(replace: bool, session: Session, arguments: Arguments) -> Value:
     try:
-        await session.store.rename(words.name(), words.name(), replace)
+        await session.store.rename(arguments.name(), arguments.name(), replace)
     except FilterNotFoundError:
         raise CommandError("ERR no such key") from None
     except FilterExistsError:
@@ -84,10 +84,10 @@ async def _rename(replace: bool, session: Session, words: Words) -> Value:
     return "OK" if replace else 1
 
 
-async def _memory_usage(session: Session, words: Words) -> Value:
-    name = words.name()
-    while words.left:  # the size is exact, so the number of samples means nothing
-        if words.option() != b"SAMPLES" or not words.left or words.integer() < 0:
+async def _memory_usage(session: Session, arguments: Arguments) -> Value:
+    name = arguments.name()
+    while arguments.left:  # the size is exact, so the number of samples means nothing
+        if arguments.option() != b"SAMPLES" or not arguments.left or arguments.integer() < 0:
             raise syntax_error()
     try:
         return (await session.store.stats(name)).charged_bytes
@@ -95,7 +95,7 @@ async def _memory_usage(session: Session, words: Words) -> Value:
         return None
 
 
-async def _size(session: Session, words: Words) -> Value:
+async def _size(session: Session, arguments: Arguments) -> Value:
     return (await session.store.server_stats()).filters
 
 
@@ -103,27 +103,27 @@ def _matching(pattern: re.Pattern[bytes], names: list[str]) -> list[bytes]:
     return list(filter(pattern.fullmatch, map(str.encode, names)))
 
 
-async def _keys(session: Session, words: Words) -> Value:
-    pattern, after = compile_glob(words.next()), None
+async def _keys(session: Session, arguments: Arguments) -> Value:
+    pattern, after = compile_glob(arguments.next()), None
     found: list[bytes] = []
     while names := await session.store.names("", after, _PAGE_NAMES):
         found += (matches := _matching(pattern, names))
-        session.claim.take(2 * sum(map(len, matches)))
+        session.reservation.take(2 * sum(map(len, matches)))
         after = names[-1]
         await asyncio.sleep(0)
     return found
 
 
-async def _scan(session: Session, words: Words) -> Value:
-    cursors, cursor = session.shared.cursors, words.integer("ERR invalid cursor")
+async def _scan(session: Session, arguments: Arguments) -> Value:
+    cursors, cursor = session.shared.cursors, arguments.integer("ERR invalid cursor")
     pattern, count, wanted = compile_glob(b"*"), 10, True
-    while words.left:
-        option = words.option()
-        if option == b"MATCH" and words.left:
-            pattern = compile_glob(words.next())
-        elif option == b"TYPE" and words.left:
-            wanted = words.option() == _TYPE.upper().encode()
-        elif option != b"COUNT" or not words.left or (count := words.integer()) < 1:
+    while arguments.left:
+        option = arguments.option()
+        if option == b"MATCH" and arguments.left:
+            pattern = compile_glob(arguments.next())
+        elif option == b"TYPE" and arguments.left:
+            wanted = arguments.option() == _TYPE.upper().encode()
+        elif option != b"COUNT" or not arguments.left or (count := arguments.integer()) < 1:
             raise syntax_error()
     if cursor and cursor not in cursors:
         raise CommandError("ERR invalid cursor")
@@ -136,12 +136,12 @@ async def _scan(session: Session, words: Words) -> Value:
     return [b"%d" % following, _matching(pattern, names[:count]) if wanted else []]
 
 
-async def _expire(command: str, session: Session, words: Words) -> Value:
-    name, amount, options = words.name(), words.next(), set()
-    for word in words:
-        if word.upper() not in (b"NX", b"XX", b"GT", b"LT"):
-            raise CommandError(f"ERR Unsupported option {shown(word)}")
-        options.add(word.upper())
+async def _expire(command: str, session: Session, arguments: Arguments) -> Value:
+    name, amount, options = arguments.name(), arguments.next(), set()
+    for argument in arguments:
+        if argument.upper() not in (b"NX", b"XX", b"GT", b"LT"):
+            raise CommandError(f"ERR Unsupported option {shown(argument)}")
+        options.add(argument.upper())
     if b"NX" in options and len(options) > 1:
         raise CommandError("ERR NX and XX, GT or LT options at the same time are not compatible")
     if {b"GT", b"LT"} <= options:
@@ -163,16 +163,16 @@ async def _expire(command: str, session: Session, words: Words) -> Value:
         return 0
 
 
-async def _persist(session: Session, words: Words) -> Value:
+async def _persist(session: Session, arguments: Arguments) -> Value:
     try:
-        return await session.store.set_ttl(words.name(), None, lambda ttl: ttl is not None)
+        return await session.store.set_ttl(arguments.name(), None, lambda ttl: ttl is not None)
     except _MISSING:
         return 0
 
 
-async def _ttl(command: str, session: Session, words: Words) -> Value:
+async def _ttl(command: str, session: Session, arguments: Arguments) -> Value:
     try:
-        seconds = await session.store.ttl(words.name())
+        seconds = await session.store.ttl(arguments.name())
     except _MISSING:
         return -2
     if seconds is None:
@@ -185,7 +185,7 @@ COMMANDS = [
     *(Command(name, _delete, Role.WRITER, 1, _MAX_DELETED, -1) for name in ("del", "unlink")),
     *(Command(name, _flush, Role.WRITER, 0, None) for name in ("flushdb", "flushall")),
     *(
-        Command(name, partial(_expire, name), Role.WRITER, 2, MAX_OTHER_WORDS, 1)
+        Command(name, partial(_expire, name), Role.WRITER, 2, MAX_OTHER_ARGUMENTS, 1)
         for name in ("expire", "pexpire", "expireat", "pexpireat")
     ),
     Command("persist", _persist, Role.WRITER, 1, 1, 1),
@@ -196,9 +196,9 @@ COMMANDS = [
         for name in ("ttl", "pttl", "expiretime", "pexpiretime")
     ),
     *(Command(name, _exists, Role.READER, 1, None, -1) for name in ("exists", "touch")),
-    Command("memory|usage", _memory_usage, Role.READER, 1, MAX_OTHER_WORDS, 1),
+    Command("memory|usage", _memory_usage, Role.READER, 1, MAX_OTHER_ARGUMENTS, 1),
     Command("type", _type, Role.READER, 1, 1, 1),
     Command("dbsize", _size, Role.READER, 0, 0),
     Command("keys", _keys, Role.READER, 1, 1),
-    Command("scan", _scan, Role.READER, 1, MAX_OTHER_WORDS),
+    Command("scan", _scan, Role.READER, 1, MAX_OTHER_ARGUMENTS),
 ]

@@ -3,7 +3,7 @@
 from itertools import islice
 
 from vsbbf.edge.tokens import Role
-from vsbbf.resp.arguments import Words
+from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.commands import bloom, handshake, info, keyspace
 from vsbbf.resp.replies import CommandError, Value, shown, wrong_arity
 from vsbbf.resp.session import Command, Session
@@ -11,62 +11,68 @@ from vsbbf.resp.session import Command, Session
 _MAX_DESCRIBED = 1000
 
 
-def look_up(words: Words) -> Command:
+def look_up(arguments: Arguments) -> Command:
     """Takes the command's name from the words."""
-    word = words.next()
-    if (command := TABLE.get(word[:32].lower())) is None:
-        beginning = "".join(f"'{shown(each)}' " for each in islice(words, 16))
+    argument = arguments.next()
+    if (command := TABLE.get(argument[:32].lower())) is None:
+        beginning = "".join(f"'{shown(each)}' " for each in islice(arguments, 16))
         raise CommandError(
-            f"ERR unknown command '{shown(word)}', with args beginning with: {beginning}"
+            f"ERR unknown command '{shown(argument)}', with args beginning with: {beginning}"
         )
-    if command.name in _GROUPS and words.left:
-        group, word = command.name, words.next()
-        if (command := _SUBCOMMANDS.get(f"{group}|{shown(word).lower()}")) is None:
-            raise CommandError(f"ERR unknown subcommand '{shown(word)}'. Try {group.upper()} HELP.")
+    if command.name in _GROUPS and arguments.left:
+        group, argument = command.name, arguments.next()
+        if (command := _SUBCOMMANDS.get(f"{group}|{shown(argument).lower()}")) is None:
+            raise CommandError(
+                f"ERR unknown subcommand '{shown(argument)}'. Try {group.upper()} HELP."
+            )
     return command
 
 
-def check_arity(command: Command, words: Words) -> None:
-    if words.left < command.least or (command.most is not None and words.left > command.most):
+def check_arity(command: Command, arguments: Arguments) -> None:
+    if arguments.left < command.min_arguments or (
+        command.max_arguments is not None and arguments.left > command.max_arguments
+    ):
         raise wrong_arity(command.name)
 
 
-async def _quit(session: Session, words: Words) -> Value:
+async def _quit(session: Session, arguments: Arguments) -> Value:
     session.quitting = True
     return "OK"
 
 
-async def _reset(session: Session, words: Words) -> Value:
+async def _reset(session: Session, arguments: Arguments) -> Value:
     session.reset()
     return "RESET"
 
 
-async def _describe_all(session: Session, words: Words) -> Value:
-    names = [each.lower() for each in words] or TABLE
+async def _describe_all(session: Session, arguments: Arguments) -> Value:
+    names = [each.lower() for each in arguments] or TABLE
     return [_describe(TABLE[name]) if name in TABLE else None for name in names]
 
 
-async def _count(session: Session, words: Words) -> Value:
+async def _count(session: Session, arguments: Arguments) -> Value:
     return len(TABLE)
 
 
-async def _list(session: Session, words: Words) -> Value:
+async def _list(session: Session, arguments: Arguments) -> Value:
     return list(TABLE)
 
 
-async def _docs(session: Session, words: Words) -> Value:
+async def _docs(session: Session, arguments: Arguments) -> Value:
     return {}
 
 
 def _describe(command: Command) -> Value:
-    arity = (command.least + 1) * (1 if command.least == command.most else -1)
+    arity = (command.min_arguments + 1) * (
+        1 if command.min_arguments == command.max_arguments else -1
+    )
     flags = ["write" if command.role == Role.WRITER else "readonly"]
     keyed = int(command.last_key != 0)
     return [command.name.encode(), arity, flags, keyed, command.last_key, keyed, [], [], [], []]
 
 
 def _help(group: str) -> Command:
-    async def run(session: Session, words: Words) -> Value:
+    async def run(session: Session, arguments: Arguments) -> Value:
         return [name.upper().replace("|", " ") for name in _SUBCOMMANDS if name.startswith(group)]
 
     return Command(f"{group}|help", run, Role.READER, 0, 0)
