@@ -16,8 +16,7 @@ from vsbbf.filter.format.header import (
     header_of,
     header_size,
 )
-from vsbbf.filter.format.loading import feed
-from vsbbf.filter.format.stream import Export, add_layers, read_filter
+from vsbbf.filter.format.stream import Export, add_layers, feed, read_filter
 from vsbbf.filter.stats import describe
 from vsbbf.kernel.keys import digest_all
 from vsbbf.memory.budget import Budget
@@ -48,11 +47,13 @@ def use(core: Core) -> None:
 
 def check(data: bytes) -> None:
     with suppress(InvalidFileError, OverBudgetError):
-        finish(feed(read_filter(None, Budget(1 << 20), clock), BytesIO(data).read).release())
+        finish(
+            finish(feed(read_filter(None, Budget(1 << 20), clock), BytesIO(data).read)).release()
+        )
     with suppress(InvalidFileError, OverBudgetError):
         checked = data[: header_size(data[: PREAMBLE.size].ljust(PREAMBLE.size)) - 4]
         header = decode_header(checked + zlib.crc32(checked).to_bytes(4, "little"))
         core = Core(header.plan, Budget(1 << 20), clock)
         add_layers(core, header, None)
         file = BytesIO(b"".join(Export(core)))
-        use(feed(read_filter(None, Budget(1 << 20), clock), file.read))
+        use(finish(feed(read_filter(None, Budget(1 << 20), clock), file.read)))

@@ -18,9 +18,9 @@ from tests.support.measures import Clock
 from vsbbf import Filter, InvalidFileError, OverBudgetError, ReadOnlyError
 from vsbbf.errors import FilterChangedError
 from vsbbf.filesystem import sync_file
-from vsbbf.filter.format.loading import feed
-from vsbbf.filter.format.stream import Export, read_filter
+from vsbbf.filter.format.stream import Export, feed, read_filter
 from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.steps import finish
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "filter-v1.vsbbf"
 GOLDEN_TIME = 1_800_000_030.0
@@ -45,7 +45,7 @@ def without_traffic(stats):
 
 def read(data, budget, size_is_known=True):
     reading = read_filter(len(data) if size_is_known else None, budget, Clock(GOLDEN_TIME))
-    return feed(reading, BytesIO(data).read)
+    return finish(feed(reading, BytesIO(data).read))
 
 
 def with_field(data, offset, layout, value):

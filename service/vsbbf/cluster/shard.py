@@ -19,7 +19,7 @@ from vsbbf.filter.format.stream import Export
 from vsbbf.filter.stats import describe
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.cooperative import run_cooperatively
-from vsbbf.scheduling.steps import Steps, finish
+from vsbbf.scheduling.steps import Stepper, Steps, finish
 from vsbbf.store.importing import receive_filter
 
 TARGET = struct.Struct("<QQQ")
@@ -133,12 +133,10 @@ class ShardReplica(Replica):
         return held.core
 
     def _insert(self, key: int, held: _FilterPart, digests: memoryview) -> Steps[bytes | None]:
-        steps = held.core.insert(digests)
+        stepper = Stepper(held.core.insert(digests))
         while self._parts.get(key) is held:
-            try:
-                next(steps)
-            except StopIteration as stop:
-                return bytes([held.core.over_capacity]) + bytes(stop.value)
+            if not stepper.step():
+                return bytes([held.core.over_capacity]) + bytes(stepper.result)
             yield
         return None
 

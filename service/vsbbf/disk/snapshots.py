@@ -5,7 +5,7 @@ import mmap
 import os
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,7 +16,7 @@ from vsbbf.errors import InvalidFileError
 from vsbbf.filesystem import sync_file
 from vsbbf.filter.core import Core
 from vsbbf.filter.format.header import PREAMBLE, Header, decode_header, header_size
-from vsbbf.filter.format.stream import Export, read_filter
+from vsbbf.filter.format.stream import Export, feed, read_filter
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.cooperative import run_cooperatively
@@ -83,18 +83,16 @@ def _read(
     file: BinaryIO, checksum: int, budget: Budget, clock: Clock, mapped: memoryview | None
 ) -> Steps[Core]:
     size, last, uncached = os.fstat(file.fileno()).st_size, b"", 0
-    with closing(read_filter(size, budget, clock, mapped)) as reading:
-        try:
-            wanted = next(reading)
-            while True:
-                data = file.read(wanted)
-                if not data or file.tell() - uncached >= CACHE_BYTES:
-                    uncache(file.fileno())
-                    uncached = file.tell()
-                if not data and file.tell() == size and zlib.crc32(last) != checksum:
-                    raise InvalidFileError("it is not the file that was written under this name")
-                wanted, last = reading.send(data), data
-                yield
-        except StopIteration as stop:
-            core: Core = stop.value
-            return core
+
+    def read(wanted: int) -> bytes:
+        nonlocal last, uncached
+        data = file.read(wanted)
+        if not data or file.tell() - uncached >= CACHE_BYTES:
+            uncache(file.fileno())
+            uncached = file.tell()
+        if not data and file.tell() == size and zlib.crc32(last) != checksum:
+            raise InvalidFileError("it is not the file that was written under this name")
+        last = data
+        return data
+
+    return feed(read_filter(size, budget, clock, mapped), read)

@@ -31,7 +31,7 @@ from vsbbf.kernel.keys import Key, digest_all, digest_list
 from vsbbf.memory.budget import Budget
 from vsbbf.memory.machine import memory_limit_bytes
 from vsbbf.scheduling.clock import steady_time
-from vsbbf.scheduling.steps import Steps, finish
+from vsbbf.scheduling.steps import Stepper, Steps, finish
 
 T = TypeVar("T")
 
@@ -228,14 +228,13 @@ class Filter:
 
     def _change(self, steps: Steps[T]) -> T:
         self._require_writable()
+        stepper = Stepper(steps)
         while True:
             with self._queue:
                 self._state.acquire()
             try:
-                next(steps)
-            except StopIteration as stop:
-                result: T = stop.value
-                return result
+                if not stepper.step():
+                    return stepper.result
             finally:
                 self._state.release()
 

@@ -9,18 +9,16 @@ from vsbbf.filter.format.stream import read_filter
 from vsbbf.kernel.buffers import Bytes
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
+from vsbbf.scheduling.steps import Stepper
 
 
 async def receive_filter(
     read: Callable[[int], Awaitable[Bytes]], size_bytes: int | None, budget: Budget, clock: Clock
 ) -> Core:
     """Build a filter from its file as that arrives."""
-    with closing(read_filter(size_bytes, budget, clock)) as reading:
-        try:
-            wanted = next(reading)
-            while True:
-                wanted = reading.send(await read(wanted))
-                await asyncio.sleep(0)
-        except StopIteration as stop:
-            core: Core = stop.value
-            return core
+    with closing(read_filter(size_bytes, budget, clock)) as reader:
+        stepper, data = Stepper(reader), None
+        while stepper.step(data):
+            data = await read(stepper.yielded)
+            await asyncio.sleep(0)
+    return stepper.result

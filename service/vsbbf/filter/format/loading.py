@@ -2,13 +2,11 @@
 
 import mmap
 import os
-from collections.abc import Callable
 from pathlib import Path
 
 from vsbbf.errors import InvalidFileError
 from vsbbf.filter.core import Core
-from vsbbf.filter.format.stream import FileReader, read_filter
-from vsbbf.kernel.buffers import Bytes
+from vsbbf.filter.format.stream import feed, read_filter
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.steps import finish
@@ -20,23 +18,11 @@ def load_file(path: Path, budget: Budget, clock: Clock, mapped: bool) -> Core:
         size = os.fstat(file.fileno()).st_size
         view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if size else b"")
         try:
-            core = feed(read_filter(size, budget, clock, view), file.read)
+            core = finish(feed(read_filter(size, budget, clock, view), file.read))
             if mapped:
                 return core
             finish(core.release())
             file.seek(0)
-            return feed(read_filter(size, budget, clock), file.read)
+            return finish(feed(read_filter(size, budget, clock), file.read))
         except InvalidFileError as error:
             raise InvalidFileError(f"{path}: {error}") from None
-
-
-def feed(reading: FileReader, read: Callable[[int], Bytes]) -> Core:
-    try:
-        wanted = next(reading)
-        while True:
-            wanted = reading.send(read(wanted))
-    except StopIteration as stop:
-        core: Core = stop.value
-        return core
-    finally:
-        reading.close()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from typing import TypeAlias
 
 import numpy as np
@@ -25,7 +26,7 @@ from vsbbf.filter.sizing.plan import LayerPlan
 from vsbbf.kernel.buffers import Bytes
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
-from vsbbf.scheduling.steps import SLICE_BYTES, finish
+from vsbbf.scheduling.steps import SLICE_BYTES, Stepper, Steps, finish
 
 FileReader: TypeAlias = Generator[int, Bytes, Core]
 """Yields how many bytes it wants next and is sent them: fewer only where the file ends."""
@@ -100,6 +101,16 @@ def read_filter(
         finish(core.release())
         raise
     return core
+
+
+def feed(reader: FileReader, read: Callable[[int], Bytes]) -> Steps[Core]:
+    """Give a reader the bytes that it asks for, and pause after each piece."""
+    with closing(reader):
+        stepper, data = Stepper(reader), None
+        while stepper.step(data):
+            data = read(stepper.yielded)
+            yield
+    return stepper.result
 
 
 def add_layers(core: Core, header: Header, mapped: memoryview | None) -> None:
