@@ -12,6 +12,7 @@ from tests.support.faults import InjectedError, at_each_line, before, leaves_gar
 from tests.support.nats_servers import Nats
 from vsbbf.cluster import replica
 from vsbbf.cluster.bus import Address
+from vsbbf.cluster.node import Node
 from vsbbf.cluster.store import ClusterStore
 from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.kernel.keys import digest_all
@@ -20,10 +21,14 @@ from vsbbf.scheduling import waiting
 KEYS = digest_all(range(1000))
 
 
+def one_shard_store(address):
+    return ClusterStore(Node(address, [0], 1, 1 << 26, 1 << 26), 100)
+
+
 @asynccontextmanager
 async def node_with_keys():
     with Nats(1) as nats:
-        node = ClusterStore(Address([nats.url], "vsbbf"), [0], 1, 1 << 26, 1 << 26, 100)
+        node = one_shard_store(Address([nats.url], "vsbbf"))
         await node.open()
         try:
             await node.create("a", {"capacity": 10_000})
@@ -57,7 +62,7 @@ async def all_are_present(node):
     "fault",
     [
         lambda node: fail_once(node._catalogue._feed, "take"),
-        lambda node: fail_once(node._shards[0]._feed, "take"),
+        lambda node: fail_once(node._node._shards[0]._feed, "take"),
         lambda node: fail_once(node._catalogue, "_publish"),
     ],
     ids=["the catalogue reloads", "the shard reloads", "a barrier fails"],
@@ -71,11 +76,11 @@ async def test_an_unexpected_exception_loses_no_key(fault, monkeypatch):
 
 async def test_a_connection_that_is_being_made_anew_is_unavailable():
     async with node_with_keys() as node:
-        connected, node._bus._client = node._bus._client, Client()
+        connected, node._node._bus._client = node._node._bus._client, Client()
         await node._peers.announce()
         with pytest.raises(ClusterUnavailableError, match="unreachable"):
             await node._catalogue.catch_up()
-        node._bus._client = connected
+        node._node._bus._client = connected
         assert await all_are_present(node)
 
 
@@ -121,7 +126,7 @@ async def test_no_exception_at_any_line_of_a_replica_loses_a_key(change, soak, m
     async def run(change, fault):
         """On a cluster of its own, with a node that joins afterwards as the restart."""
         address = Address([nats.url], f"c{next(numbers)}")
-        node, later = (ClusterStore(address, [0], 1, 1 << 26, 1 << 26, 100) for _ in range(2))
+        node, later = (one_shard_store(address) for _ in range(2))
         await node.open()
         try:
             for name in "ab":

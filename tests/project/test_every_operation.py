@@ -24,7 +24,7 @@ from vsbbf.filter.format.stream import Export
 from vsbbf.memory.budget import Budget
 from vsbbf.resp.commands import table
 from vsbbf.scheduling.steps import finish
-from vsbbf.store.persistence import NO_METADATA
+from vsbbf.store.entry import NO_METADATA
 from vsbbf_client import Client
 
 # The filters `a` and `b` exist, `b` has a lifetime, and `c` is free.

@@ -7,7 +7,6 @@ import pytest
 from vsbbf.errors import FilterNotFoundError
 from vsbbf.kernel.keys import digest_all
 from vsbbf.scheduling import cooperative
-from vsbbf.store import eager
 from vsbbf.store.names import NameLocks
 from vsbbf.store.store import Store
 
@@ -133,17 +132,3 @@ async def test_a_cancelled_waiter_passes_the_lock_on(handed_over):
         step()
     await asyncio.wait_for(second, 30)
     assert first.cancelled()
-
-
-async def test_calls_started_without_a_task_can_share_a_future():
-    shared = asyncio.get_running_loop().create_future()
-
-    async def add(number):
-        return number + await shared
-
-    started = [eager.start(add(number)) for number in (1, 2)]
-    tasks = asyncio.gather(add(0), *started)
-    await asyncio.sleep(0)
-    shared.set_result(10)
-    assert await tasks == [10, 11, 12]
-    assert eager.start(add(3)) == 13

@@ -18,6 +18,7 @@ PURE = ("budget", "buffers", "clock", "folding", "header", "maths", "plan", "sha
 PURE += ("spec", "stats", "records", "catalogue_entry", "sharding", "errors", "units")
 # A failure while a lock or a thread's result changes hands would only leave someone waiting.
 HANDOVERS = ("names", "threads")
+OPERATIONS = ("/store.py", "/namespace.py")
 _CANNOT_RAISE = ("try:", "finally:", "else:", "self._locks.release(name)")
 
 
@@ -88,7 +89,7 @@ async def at_each_line(run, within=("",), covered_by=()):
     for other in covered_by:
         await other(covered)
     lines = [
-        line for line in own.lines() if line not in covered.seen or line[0].endswith("/store.py")
+        line for line in own.lines() if line not in covered.seen or line[0].endswith(OPERATIONS)
     ]
     raised = 0
     for line in lines:

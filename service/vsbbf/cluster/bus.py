@@ -15,7 +15,6 @@ from nats.aio.msg import Msg
 
 from vsbbf.cluster.credentials import Credentials
 from vsbbf.errors import ClusterUnavailableError, Error
-from vsbbf.store import eager
 
 REQUEST_SECONDS = 1.5
 MESSAGE_BYTES = 512 << 10
@@ -124,7 +123,6 @@ class Bus:
         seconds: float = REQUEST_SECONDS,
         headers: dict[str, str] | None = None,
     ) -> bytes:
-        await eager.in_task()
         if not self._client.is_connected:
             raise ClusterUnavailableError(f"NATS is unreachable for {subject}")
         try:

@@ -15,7 +15,6 @@ from vsbbf.cluster.shard import ShardReplica
 from vsbbf.cluster.streams import Stream, set_up
 from vsbbf.errors import ClusterUnavailableError, Error, NotReadyError, OverBudgetError
 from vsbbf.memory.budget import Budget
-from vsbbf.store.names import NameLocks
 from vsbbf.store.results import ClusterStats, ServerStats
 
 _RETRY_SECONDS = 0.25
@@ -31,54 +30,50 @@ class Node:
         shard_count: int,
         budget_bytes: int,
         snapshot_after: int,
-        max_filters: int,
     ) -> None:
         self.shard_count = shard_count
         self._bus, self._budget = (bus := Bus(address)), Budget(budget_bytes)
         self._shard_logs = [Stream(bus, f"shard-{number}") for number in range(shard_count)]
         self._catalogue_log, self._snapshots = Stream(bus, "catalogue"), Stream(bus, "snapshots")
-        self._catalogue = CatalogueReplica(
-            bus, self._catalogue_log, self._snapshots, snapshot_after
-        )
-        shared = (self._snapshots, snapshot_after, self._catalogue, self._budget)
+        self.catalogue = CatalogueReplica(bus, self._catalogue_log, self._snapshots, snapshot_after)
+        shared = (self._snapshots, snapshot_after, self.catalogue, self._budget)
         self._shards = {
             each: ShardReplica(bus, self._shard_logs[each], *shared) for each in sorted(held)
         }
-        self._peers = Peers(bus, self._shards, self._budget)
-        self._max_filters, self._creating = max_filters, NameLocks()
+        self.peers = Peers(bus, self._shards, self._budget)
         self._has_joined = False
         self._started = time.monotonic()
 
-    async def open(self) -> None:
+    async def join(self) -> None:
         """Load the snapshots and the logs' tails."""
         try:
             await self._bus.connect()
             await self._set_up()
             # Or the shards would make room for every filter in the catalogue's past.
-            await _catch_up([self._catalogue])
-            await self._peers.start()
+            await _catch_up([self.catalogue])
+            await self.peers.start()
             await _catch_up(list(self._shards.values()))
         except BaseException:
-            await self._leave()
+            await self._disconnect()
             raise
-        await self._peers.announce()
+        await self.peers.announce()
         self._has_joined = True
 
-    async def close(self) -> None:
-        await self._peers.stop()
-        await self._leave()
+    async def leave(self) -> None:
+        await self.peers.stop()
+        await self._disconnect()
 
     def require_ready(self) -> None:
-        self._require_joined()
-        if self._catalogue.lag_seconds > MAX_STALE_SECONDS:
+        self.require_joined()
+        if self.catalogue.lag_seconds > MAX_STALE_SECONDS:
             raise NotReadyError("this node is cut off from JetStream, or that has no quorum")
 
     async def server_stats(self) -> ServerStats:
-        self._require_joined()
-        if self._catalogue.lag_seconds < MAX_STALE_SECONDS:
+        self.require_joined()
+        if self.catalogue.lag_seconds < MAX_STALE_SECONDS:
             with suppress(ClusterUnavailableError):  # then most of all, someone wants to see these
-                await self._catalogue.catch_up()
-        nodes = sorted([self._peers.own_stats(), *self._peers.others()], key=lambda each: each.id)
+                await self.catalogue.catch_up()
+        nodes = sorted([self.peers.own_stats(), *self.peers.others()], key=lambda each: each.id)
         replicas = [
             sum(at in each.ready_shards for each in nodes) for at in range(self.shard_count)
         ]
@@ -86,21 +81,21 @@ class Node:
             budget_bytes=self._budget.total_bytes,
             used_bytes=self._budget.used_bytes,
             free_bytes=self._budget.free_bytes,
-            filters=len(self._catalogue.sorted_names),
+            filters=len(self.catalogue.sorted_names),
             kernel=kernel.NAME,
             version=__version__,
             uptime_seconds=time.monotonic() - self._started,
             damaged_filters=[],
             followed_filters=[],
             storage=None,
-            cluster=ClusterStats(self._peers.id, self.shard_count, replicas, nodes),
+            cluster=ClusterStats(self.peers.id, self.shard_count, replicas, nodes),
         )
 
     def size_of(self, name: str) -> int:
-        entry = self._catalogue.find(name)
+        entry = self.catalogue.find(name)
         return sum(shard.size_of(entry.id) for shard in self._shards.values()) if entry else 0
 
-    def _require_joined(self) -> None:
+    def require_joined(self) -> None:
         if not self._has_joined:
             raise NotReadyError("this node is joining its cluster: try again once /readyz is 200")
 
@@ -115,8 +110,8 @@ class Node:
                 has_warned = True
                 await asyncio.sleep(_RETRY_SECONDS)
 
-    async def _leave(self) -> None:
-        for replica in (self._catalogue, *self._shards.values()):
+    async def _disconnect(self) -> None:
+        for replica in (self.catalogue, *self._shards.values()):
             replica.stop()
         await self._bus.close()
 

@@ -18,7 +18,6 @@ from vsbbf.cluster.streams import StoredMessage, Stream
 from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.waiting import repeat, wait_at_most
-from vsbbf.store import eager
 
 HEARTBEAT_SECONDS = 1.0
 MAX_STALE_SECONDS = 3.0
@@ -116,7 +115,6 @@ class Replica(ABC):
         if self.is_loaded and self.applied >= sequence:
             return
         self._feed.expect(sequence)
-        await eager.in_task()
         try:
             async with asyncio.timeout(seconds):
                 while not (self.is_loaded and self.applied >= sequence):

@@ -26,7 +26,7 @@ from vsbbf.filter.sizing.plan import Plan, require_same_plan
 from vsbbf.kernel.buffers import Bytes, all_flagged
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.waiting import await_all
-from vsbbf.store.names import check_name, names_from
+from vsbbf.store.names import NameLocks, check_name, names_from
 from vsbbf.store.results import (
     DEFAULT_OPTIONS,
     FilterStats,
@@ -35,6 +35,7 @@ from vsbbf.store.results import (
     Preview,
     QueryOptions,
     QueryResult,
+    ServerStats,
     summarize_lifetimes,
 )
 
@@ -44,15 +45,37 @@ RETRY_FOR_SECONDS = 4.0
 """For trying again, at each step of a request."""
 
 
-class ClusterStore(Node):
+class ClusterStore:
+    """Does what `Store` does, by sending each operation to the catalogue or to the shards."""
+
+    def __init__(self, node: Node, max_filters: int) -> None:
+        self._node, self._catalogue, self._peers = node, node.catalogue, node.peers
+        self._max_filters = max_filters
+        self._creating = NameLocks()
+
+    async def open(self) -> None:
+        await self._node.join()
+
+    async def close(self) -> None:
+        await self._node.leave()
+
+    def require_ready(self) -> None:
+        self._node.require_ready()
+
+    async def server_stats(self) -> ServerStats:
+        return await self._node.server_stats()
+
+    def size_of(self, name: str) -> int:
+        return self._node.size_of(name)
+
     async def plan(self, wanted: Mapping[str, object]) -> Preview:
-        self._require_joined()
-        whole, shard = sharding.plans_for(wanted, self.shard_count)
+        self._node.require_joined()
+        whole, shard = sharding.plans_for(wanted, self._node.shard_count)
         fits = all(
             len(node.shards) * shard.charged_bytes <= node.budget_bytes - node.used_bytes
             for node in (self._peers.own_stats(), *self._peers.others())
         )
-        return sharding.total_preview(whole, shard, self.shard_count, fits)
+        return sharding.total_preview(whole, shard, self._node.shard_count, fits)
 
     async def names(self, prefix: str, after: str | None, limit: int) -> list[str]:
         await self._catch_up()
@@ -68,32 +91,37 @@ class ClusterStore(Node):
         return summarize_lifetimes(times, self._catalogue.time)
 
     async def stats(self, name: str) -> FilterStats:
-        async def gather(entry: CatalogueEntry) -> FilterStats:
+        async def from_shards(entry: CatalogueEntry) -> FilterStats:
             parts = await self._on_shards(
-                entry, ShardCall.STATS, dict.fromkeys(range(self.shard_count), b"")
+                entry, ShardCall.STATS, dict.fromkeys(range(self._node.shard_count), b"")
             )
             return sharding.total_stats(entry, list(map(orjson.loads, parts)), self._catalogue.time)
 
-        return await self._on_filter(name, gather)
+        return await self._on_filter(name, from_shards)
 
     async def query(
         self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS
     ) -> QueryResult:
         allow_stale = options.fresh is False
 
-        async def gather(entry: CatalogueEntry) -> QueryResult:
+        async def from_shards(entry: CatalogueEntry) -> QueryResult:
             if options.if_complete and not entry.complete:
                 return QueryResult(all_flagged(digests), "incomplete")
             present, call = bytearray(), ShardCall.STALE_QUERY if allow_stale else ShardCall.QUERY
             for at in range(0, len(digests), MESSAGE_BYTES):
-                parts, order = sharding.split(digests[at : at + MESSAGE_BYTES], self.shard_count)
+                parts, order = sharding.split(
+                    digests[at : at + MESSAGE_BYTES], self._node.shard_count
+                )
                 present += sharding.unsplit(await self._on_shards(entry, call, parts), order)
             return QueryResult(present)
 
-        return await self._on_filter(name, gather, allow_stale)
+        return await self._on_filter(name, from_shards, allow_stale)
 
-    def query_now(self, name: str, digests: Bytes) -> None:
-        """There is always the barrier to wait for."""
+    def query_now(self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS) -> None:
+        """Return None, since a query may have to wait for a barrier or for another node."""
+
+    def insert_now(self, name: str, digests: Bytes) -> None:
+        """Return None, since an insert always has to wait for JetStream."""
 
     async def insert(self, name: str, digests: Bytes) -> InsertResult:
         return await self.insert_uncommitted(name, digests)
@@ -105,28 +133,30 @@ class ClusterStore(Node):
         if_missing: Mapping[str, object] | None = None,
         until_full: bool = False,
     ) -> InsertResult:
-        async def scatter(entry: CatalogueEntry) -> InsertResult:
+        async def to_shards(entry: CatalogueEntry) -> InsertResult:
             added, over_capacity = bytearray(), False
             for at in range(0, len(digests), MESSAGE_BYTES):
-                parts, order = sharding.split(digests[at : at + MESSAGE_BYTES], self.shard_count)
+                parts, order = sharding.split(
+                    digests[at : at + MESSAGE_BYTES], self._node.shard_count
+                )
                 replies = await self._on_shards(entry, ShardCall.INSERT, parts)
                 added += sharding.unsplit([reply[1:] for reply in replies], order)
                 over_capacity |= any(reply[0] for reply in replies)
             return InsertResult(added, over_capacity)
 
         try:
-            return await self._on_filter(name, scatter)
+            return await self._on_filter(name, to_shards)
         except FilterNotFoundError:
             if not if_missing:
                 raise
-        await self._create(name, *sharding.plans_for(if_missing, self.shard_count))
-        return await self._on_filter(name, scatter)
+        await self._create(name, *sharding.plans_for(if_missing, self._node.shard_count))
+        return await self._on_filter(name, to_shards)
 
     async def commit(self) -> None:
         """JetStream had every insert before it returned."""
 
     async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]:
-        whole, shard = sharding.plans_for(wanted, self.shard_count)
+        whole, shard = sharding.plans_for(wanted, self._node.shard_count)
         if not (created := await self._create(check_name(name), whole, shard)):
             require_same_plan(name, self._catalogue.entry(name).whole, whole)
         return await self.stats(name), created
@@ -178,7 +208,7 @@ class ClusterStore(Node):
         raise NotInClusterError("importing")
 
     async def _catch_up(self, allow_stale: bool = False) -> None:
-        self._require_joined()
+        self._node.require_joined()
         deadline = steady_time() + RETRY_FOR_SECONDS
         while True:
             try:
@@ -228,7 +258,7 @@ class ClusterStore(Node):
             try:
                 target = TARGET.pack(key, 0, key)
                 await await_all(
-                    self._require_room(each, target) for each in range(self.shard_count)
+                    self._require_room(each, target) for each in range(self._node.shard_count)
                 )
                 await self._catalogue.command("name", key, name)
             except FilterExistsError:

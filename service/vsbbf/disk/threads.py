@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 from vsbbf.scheduling.waiting import poll
-from vsbbf.store import eager
 
 STALL_SECONDS = 30.0
 
@@ -24,7 +23,6 @@ _hung: set[Future[Any]] = set()
 
 async def in_thread(call: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
     """After a TimeoutError the call may still finish. Until it does, others fail at once."""
-    await eager.in_task()
     timeout = TimeoutError(errno.ETIMEDOUT, f"no progress for {2 * STALL_SECONDS:g} seconds")
     if _hung:
         raise timeout

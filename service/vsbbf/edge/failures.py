@@ -9,7 +9,9 @@ FAILED = "the server failed: its log has the cause"
 _logger = logging.getLogger("vsbbf")
 
 
-def report_failure(what: str, error: BaseException) -> Error:
-    """Log the exception with its traceback, and return the error to answer with."""
+def as_error(error: BaseException, what: str) -> Error:
+    """Return the error to answer with. An exception that is no refusal is logged, and hidden."""
+    if isinstance(error, Error):
+        return error
     _logger.error("%s failed", what, exc_info=error)
     return Error(FAILED)

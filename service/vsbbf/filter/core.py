@@ -19,7 +19,7 @@ from vsbbf.filter.sizing.plan import Growth, Plan
 from vsbbf.kernel.buffers import DIGEST_BYTES, SLICE_DIGEST_BYTES, Bytes
 from vsbbf.memory.budget import FILTER_BOOKKEEPING_BYTES, Budget
 from vsbbf.scheduling.clock import Clock
-from vsbbf.scheduling.steps import Steps, finish
+from vsbbf.scheduling.steps import SLICE_KEYS, Steps, finish
 
 REFUSED = 2
 """Among an insert's flags, a key that a full filter did not take."""
@@ -139,6 +139,25 @@ class Core:
         self.counters.inserted_keys += len(added)
         return added
 
+    def can_insert_at_once(self, keys: int) -> bool:
+        """Return whether `insert` would take this many keys without a pause or a refusal."""
+        generation = self.generations[0]
+        if self.plan.window:
+            number = self._current_number()
+            generation = self.generations[number % self.plan.slots]
+            if generation.number < number:
+                return False
+        is_full = self.on_full == "reject" and generation.over_capacity
+        return keys <= SLICE_KEYS and keys <= generation.room and not is_full
+
+    def is_unchanged_by(self, digests: Bytes) -> bool:
+        """Return whether inserting one slice would certainly set no bit.
+
+        With a window that is never certain, since a new generation may begin at any moment.
+        """
+        present = bytearray(len(digests) // DIGEST_BYTES)
+        return not self.plan.window and self.generations[0].query(digests, present) == len(present)
+
     def insert_while_there_is_room(self, digests: Bytes) -> Steps[bytearray]:
         """Like `insert`, up to the first key that does not fit.
 
@@ -199,10 +218,13 @@ class Core:
         return generation
 
     def _current(self) -> Steps[Generation]:
+        return self.renew(self._current_number())
+
+    def _current_number(self) -> int:
         # After the clock steps back, keys keep going to the newest generation: late, never early.
         newest = max(generation.number for generation in self.generations)
         now = self.present_number()
-        return self.renew(max(now, newest) if newest > self._redated_until else now)
+        return max(now, newest) if newest > self._redated_until else now
 
     def _require_room(self, digests: Bytes) -> Steps[None]:
         generation = yield from self._current()

@@ -26,7 +26,7 @@ _OVERFLOW_PARTS = 256
 
 
 class Generation:
-    __slots__ = ("_active", "_room", "count", "layers", "number", "over_capacity", "salt", "slot")
+    __slots__ = ("_active", "count", "layers", "number", "over_capacity", "room", "salt", "slot")
 
     def __init__(self, slot: int, number: int) -> None:
         self.slot = slot
@@ -39,7 +39,8 @@ class Generation:
         """Keys whose last insert went here."""
         self.over_capacity = False
         self._active = 0
-        self._room = 0
+        self.room = 0
+        """The active layer takes this many more new keys before the choice is made again."""
 
     @property
     def capacity(self) -> int:
@@ -69,7 +70,7 @@ class Generation:
         With `growth`, layers are added from its budget to stay within `error_rate`.
         """
         while True:
-            if not self._room:
+            if not self.room:
                 # Only a key that is certainly new may cause growth.
                 self.query(digests, present)
                 if 0 not in bytes(present):
@@ -79,8 +80,8 @@ class Generation:
             for layer in self.layers:
                 if layer is not active:
                     layer.query(digests, present)
-            done, added = active.insert(digests, present, self._room)
-            self._room -= added
+            done, added = active.insert(digests, present, self.room)
+            self.room -= added
             self.count += added
             if added and journal:
                 new = digests[: done * DIGEST_BYTES]
@@ -96,7 +97,7 @@ class Generation:
         """Whether this many new keys fit without growing or going over capacity."""
         if self.over_capacity:
             return keys == 0
-        return keys <= self._room or keys <= sum(map(_spare_keys, self.layers))
+        return keys <= self.room or keys <= sum(map(_spare_keys, self.layers))
 
     def clear(self) -> Steps[None]:
         """Back to one empty layer."""
@@ -109,14 +110,14 @@ class Generation:
 
     def forget_active_layer(self) -> None:
         """Forget which layer takes keys, after a change to the layers."""
-        self._room = 0
+        self.room = 0
 
     def _make_room(
         self, error_rate: float, growth: Growth | None, journal: Journal | None
     ) -> Steps[None]:
         for index in reversed(range(len(self.layers))):
             if room := _sure_room(self.layers[index], strict=growth is not None):
-                self._active, self._room = index, room
+                self._active, self.room = index, room
                 return
         if growth is not None:
             plan = next_layer([layer.plan for layer in self.layers], error_rate, growth)
@@ -127,16 +128,16 @@ class Generation:
                         journal(Grew(self.slot, plan))
                     yield from layer.clear()
                     self._active = len(self.layers) - 1
-                    self._room = max(_sure_room(layer, strict=True), 1)
+                    self.room = max(_sure_room(layer, strict=True), 1)
                     return
         if journal and not self.over_capacity:
             journal(Counted(self.slot, self.count, True))
         self.over_capacity = True
         if growth is None and len(self.layers) == 1:
-            self._active, self._room = 0, sys.maxsize
+            self._active, self.room = 0, sys.maxsize
             return
         # The last layer may be tiny, and once saturated would report every key present.
-        self._room = room = self.capacity // _OVERFLOW_PARTS + 1
+        self.room = room = self.capacity // _OVERFLOW_PARTS + 1
         rates = [layer.error_rate(after_keys=room) for layer in self.layers]
         self._active = rates.index(min(rates))
 

@@ -13,20 +13,19 @@ from starlette.types import Receive, Scope, Send
 
 from vsbbf import __version__
 from vsbbf.edge.context import Context
-from vsbbf.edge.failures import FAILED, report_failure
+from vsbbf.edge.failures import FAILED, as_error
 from vsbbf.edge.load import Reservation
 from vsbbf.errors import Error, FilterChangedError, InvalidRequestError, quote
-from vsbbf.http import batches
 from vsbbf.http.access import Access, role_needed
 from vsbbf.http.api import openapi, status_page
 from vsbbf.http.api.routes import RESERVATION, router
-from vsbbf.http.batches import Batch
+from vsbbf.http.batches import Batch, BatchHead, parse_batch_head
 from vsbbf.http.bodies import read_batch_body
 from vsbbf.http.problems import MethodNotAllowedError, RouteNotFoundError, problem_reply
 from vsbbf.http.replies import Reply
 
-UNFINISHED = "vsbbf.unfinished"
-"""In a scope, the answer to a batch that its connection has already begun."""
+DECLINED_BATCH = "vsbbf.declined_batch"
+"""Under this key, a scope holds the batch that the fast path has received and declined."""
 
 _logger = logging.getLogger("vsbbf")
 
@@ -39,12 +38,12 @@ class App:
         self._latency = [context.metrics.latency["http", each] for each in ("query", "insert")]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if unfinished := scope.get(UNFINISHED):
-            await (await unfinished).send(send)
-            return
-        reservation = scope[RESERVATION] = Reservation(self.context.load)
+        declined: Batch | None = scope.pop(DECLINED_BATCH, None)
+        reservation = declined.reservation if declined else Reservation(self.context.load)
+        scope[RESERVATION] = reservation
         try:
-            if reply := await self._serve_batch(scope, receive, reservation):
+            if reply := await self._serve_batch(scope, receive, declined):
+                del declined  # A slow peer must not keep its digests in memory.
                 reservation.reset(reply.size_bytes)
                 await reply.send(send)
             else:
@@ -61,69 +60,56 @@ class App:
 
     def route(
         self, method: str, path: bytes, query: bytes, headers: Mapping[bytes, bytes]
-    ) -> Batch | None:
+    ) -> BatchHead | None:
         """Every request passes here. Returns the batch that it is, if it is one."""
         if needed := role_needed(method, path):
             self.access.check_token(needed, headers.get(b"authorization", b""))
             self.access.check_browser(path, headers)
-        return batches.parse_batch(method, path, query, headers)
+        return parse_batch_head(method, path, query, headers)
 
-    def answer_now(self, batch: Batch, body: bytes) -> Reply | None:
-        """None leaves it to `answer`, as does any refusal."""
-        context, started = self.context, perf_counter()
+    def answer_now(self, batch: Batch) -> Reply | None:
+        """Answer a batch on the fast path, or return None to leave it to the general path."""
         try:
-            reply = batches.answer_now(context.store, context.load.limits, batch, body)
-        except Error:
-            return None
+            reply = batch.answer_now(self.context.store)
         except Exception as error:
-            return self.refuse(report_failure("a query", error))
+            reply = self._refuse(error)
         if reply:
-            self._latency[0].observe(perf_counter() - started)
+            self._count(batch)
         return reply
-
-    async def answer(
-        self, batch: Batch, body: bytes | bytearray, reservation: Reservation
-    ) -> Reply:
-        """Gives the claim up at the end."""
-        context, started = self.context, perf_counter()
-        try:
-            return await batches.answer(
-                context.store, context.load.limits, batch, body, reservation
-            )
-        except Error as error:
-            return self.refuse(error)
-        except Exception as error:
-            return self.refuse(report_failure("a batch", error))
-        finally:
-            reservation.reset()
-            self._latency[batch.inserting].observe(perf_counter() - started)
-
-    def refuse(self, error: Error) -> Reply:
-        return _refuse(self.context, error)
 
     def encode_closing_error(self, error: Error) -> bytes:
         """A whole response, before hanging up."""
-        return self.refuse(error).encode([(b"connection", b"close")])
+        return self._refuse(error).encode([(b"connection", b"close")])
 
     async def _serve_batch(
-        self, scope: Scope, receive: Receive, reservation: Reservation
+        self, scope: Scope, receive: Receive, batch: Batch | None
     ) -> Reply | None:
-        headers = dict(scope["headers"])
+        """Answer an insert or a query on the general path. Return None for any other request."""
         try:
-            batch = self.route(scope["method"], scope["raw_path"], scope["query_string"], headers)
-            if batch is None:
-                return None
-            max_bytes = self.context.load.limits.max_body_bytes
-            body = await read_batch_body(
-                receive, headers.get(b"content-length"), max_bytes, reservation
-            )
-        except Error as error:
-            return self.refuse(error)
+            batch = batch or await self._read_batch(scope, receive)
+            reply = await batch.answer(self.context.store) if batch else None
         except ClientDisconnect:
             raise
         except Exception as error:
-            return self.refuse(report_failure("reading a request", error))
-        return await self.answer(batch, body, reservation)
+            reply = self._refuse(error)
+        if batch:
+            self._count(batch)
+        return reply
+
+    async def _read_batch(self, scope: Scope, receive: Receive) -> Batch | None:
+        headers, limits = dict(scope["headers"]), self.context.load.limits
+        head = self.route(scope["method"], scope["raw_path"], scope["query_string"], headers)
+        if head is None:
+            return None
+        declared, reservation = headers.get(b"content-length"), scope[RESERVATION]
+        body = await read_batch_body(receive, declared, limits.max_body_bytes, reservation)
+        return Batch(head, body, limits, reservation)
+
+    def _refuse(self, error: Exception) -> Reply:
+        return _count_and_refuse(self.context, as_error(error, "a batch"))
+
+    def _count(self, batch: Batch) -> None:
+        self._latency[batch.head.inserting].observe(perf_counter() - batch.started)
 
     async def _serve_other(self, scope: Scope, receive: Receive, send: Send) -> None:
         # Routes match the path as it was sent, so that a name may hold an encoded slash.
@@ -136,7 +122,7 @@ class App:
             self.context.metrics.latency["http", operation].observe(perf_counter() - started)
 
 
-def _refuse(context: Context, error: Error) -> Reply:
+def _count_and_refuse(context: Context, error: Error) -> Reply:
     context.metrics.errors["http", error.code] += 1
     return problem_reply(error)
 
@@ -168,11 +154,13 @@ class _Api(FastAPI):
 
 
 async def _answer_error(request: Request, error: Exception) -> Response:
-    status, headers, (body,) = _refuse(request.app.state.context, _as_error(error, request.scope))
+    status, headers, (body,) = _count_and_refuse(
+        request.app.state.context, _translate(error, request.scope)
+    )
     return Response(body, status, {name.decode(): value.decode() for name, value in headers})
 
 
-def _as_error(error: Exception, scope: Scope) -> Error:
+def _translate(error: Exception, scope: Scope) -> Error:
     if isinstance(error, Error):
         return error
     if isinstance(error, RequestValidationError):

@@ -7,6 +7,7 @@ request. openapi.py describes them.
 import re
 from collections.abc import Mapping
 from functools import lru_cache
+from time import perf_counter
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -25,12 +26,12 @@ from vsbbf.http.decoding.key_codecs import (
 )
 from vsbbf.http.problems import MethodNotAllowedError, UnsupportedMediaTypeError
 from vsbbf.http.replies import Reply
-from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
+from vsbbf.kernel.buffers import Bytes
 from vsbbf.limits import Limits
 from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.scheduling.steps import SLICE_KEYS, Steps
 from vsbbf.store.backend import Backend
-from vsbbf.store.results import DEFAULT_OPTIONS, QueryOptions
+from vsbbf.store.results import DEFAULT_OPTIONS, InsertResult, QueryOptions, QueryResult
 
 BITMAP = "application/octet-stream"
 KEYS_HEADER = "vsbbf-keys"
@@ -38,7 +39,6 @@ OVER_CAPACITY_HEADER = "vsbbf-over-capacity"
 DOUBT_HEADER = "vsbbf-doubt"
 PREFIX_HEADER = "vsbbf-prefix"
 
-_AT_ONCE_BYTES = 256 << 10
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _PATH = re.compile(rb"/v1/filters/([^/]+)/(?:(insert)|query)")
 _QUALITY = re.compile(r";\s*q=([01](?:\.\d*)?)")
@@ -46,7 +46,7 @@ _JSON_TYPE = (b"content-type", b"application/json")
 _BITMAP_TYPE = (b"content-type", BITMAP.encode())
 
 
-class Batch(NamedTuple):
+class BatchHead(NamedTuple):
     """What a request's head asks for."""
 
     name: str
@@ -57,7 +57,7 @@ class Batch(NamedTuple):
     options: QueryOptions
 
 
-class _Remark(NamedTuple):
+class _Extra(NamedTuple):
     """What an answer says beside its flags: as a header, and as a member of its JSON."""
 
     header: str
@@ -65,7 +65,7 @@ class _Remark(NamedTuple):
     member: str
 
 
-_OVER_CAPACITY = _Remark(OVER_CAPACITY_HEADER, "true", ',"over_capacity":true')
+_OVER_CAPACITY = _Extra(OVER_CAPACITY_HEADER, "true", ',"over_capacity":true')
 
 
 def decode_name(segment: bytes | str) -> str:
@@ -73,9 +73,9 @@ def decode_name(segment: bytes | str) -> str:
     return unquote(segment, errors="surrogateescape")
 
 
-def parse_batch(
+def parse_batch_head(
     method: str, path: bytes, query: bytes, headers: Mapping[bytes, bytes]
-) -> Batch | None:
+) -> BatchHead | None:
     """None if this is another route."""
     match = _PATH.fullmatch(path)
     if match is None:
@@ -84,7 +84,7 @@ def parse_batch(
     wants_bitmap = _wants_bitmap(headers.get(b"accept", b""))
     options, query = (DEFAULT_OPTIONS, query) if inserting or not query else _take_options(query)
     if method == "GET" and not inserting:
-        return Batch(name, False, decode_query_string, query, wants_bitmap, options)
+        return BatchHead(name, False, decode_query_string, query, wants_bitmap, options)
     if method != "POST":
         raise MethodNotAllowedError(["POST"] if inserting else ["GET", "POST"])
     if query:
@@ -99,7 +99,7 @@ def parse_batch(
         if _is_sdk_lines(headers)
         else decoder_for(headers.get(b"content-type", b""))
     )
-    return Batch(name, inserting, decode, None, wants_bitmap, options)
+    return BatchHead(name, inserting, decode, None, wants_bitmap, options)
 
 
 def _is_sdk_lines(headers: Mapping[bytes, bytes]) -> bool:
@@ -125,59 +125,81 @@ def _take_options(query: bytes) -> tuple[QueryOptions, bytes]:
     return QueryOptions(**options), b"&".join(rest)
 
 
-def answer_now(
-    store: Backend, limits: Limits, batch: Batch, body: bytes | bytearray
-) -> Reply | None:
-    """The answer to a plain query of one slice, if that needs no wait. Most requests are such."""
-    if batch.inserting or batch.options is not DEFAULT_OPTIONS or len(body) > _AT_ONCE_BYTES:
-        return None
-    slices = batch.decode(
-        body if batch.keys_in_url is None else batch.keys_in_url, limits.max_key_bytes
-    )
-    digests = next(slices, b"")
-    if len(digests) > limits.max_batch_keys * DIGEST_BYTES or next(slices, None):
-        return None
-    flags = store.query_now(batch.name, digests)
-    return None if flags is None else _reply(batch, flags)
+class Batch:
+    """This is one insert or query whose body has arrived. Both paths answer it through here."""
+
+    __slots__ = ("_decoding", "_digests", "head", "reservation", "started")
+
+    def __init__(
+        self, head: BatchHead, body: bytes | bytearray, limits: Limits, reservation: Reservation
+    ) -> None:
+        self.head, self.reservation, self.started = head, reservation, perf_counter()
+        self._digests: Bytes | None = None
+        self._decoding = self._decode(
+            body if head.keys_in_url is None else head.keys_in_url, limits
+        )
+
+    def answer_now(self, store: Backend) -> Reply | None:
+        """Answer without a wait or a pause, or return None and leave the store unchanged."""
+        next(self._decoding, None)
+        head, digests = self.head, self._digests
+        if digests is None:
+            return None
+        if head.inserting:
+            inserted = store.insert_now(head.name, digests)
+            return inserted and _encode_reply(head, inserted.added, _insert_extra(inserted))
+        found = store.query_now(head.name, digests, head.options)
+        return found and _encode_reply(head, found.present, _query_extra(found))
+
+    async def answer(self, store: Backend) -> Reply:
+        """Answer, however long that takes. What `answer_now` has decoded is not decoded again."""
+        await run_cooperatively(self._decoding)
+        head, digests = self.head, self._digests
+        assert digests is not None
+        if head.inserting:
+            inserted = await store.insert(head.name, digests)
+            flags, extra = inserted.added, _insert_extra(inserted)
+        else:
+            found = await store.query(head.name, digests, head.options)
+            flags, extra = found.present, _query_extra(found)
+        if len(flags) <= SLICE_KEYS or head.wants_bitmap:
+            return _encode_reply(head, flags, extra)
+        return await run_cooperatively(_encode_long_reply(head, flags, extra))
+
+    def _decode(self, keys: bytes | bytearray, limits: Limits) -> Steps[None]:
+        slices = self.head.decode(keys, limits.max_key_bytes)
+        self._digests = yield from collect_digests(slices, limits.max_batch_keys, self.reservation)
 
 
-async def answer(
-    store: Backend, limits: Limits, batch: Batch, body: bytes | bytearray, reservation: Reservation
-) -> Reply:
-    slices = batch.decode(
-        body if batch.keys_in_url is None else batch.keys_in_url, limits.max_key_bytes
-    )
-    digests = await run_cooperatively(collect_digests(slices, limits.max_batch_keys, reservation))
-    if batch.inserting:
-        flags, over_capacity = await store.insert(batch.name, digests)
-        remark = _OVER_CAPACITY if over_capacity else None
-    else:
-        flags, doubt, prefix = await store.query(batch.name, digests, batch.options)
-        remark = doubt and _Remark(DOUBT_HEADER, doubt, f',"doubt":"{doubt}"')
-        if prefix and not doubt:
-            remark = _Remark(PREFIX_HEADER, prefix, f',"prefix":"{prefix}"')
-    if len(flags) <= SLICE_KEYS or batch.wants_bitmap:
-        return _reply(batch, flags, remark)
-    return await run_cooperatively(_long_reply(batch, flags, remark))
+def _insert_extra(result: InsertResult) -> _Extra | None:
+    return _OVER_CAPACITY if result.over_capacity else None
 
 
-def _reply(batch: Batch, flags: Bytes, remark: _Remark | None = None) -> Reply:
-    headers = [_BITMAP_TYPE if batch.wants_bitmap else _JSON_TYPE]
-    if batch.keys_in_url is not None:
+def _query_extra(result: QueryResult) -> _Extra | None:
+    if result.doubt:
+        return _Extra(DOUBT_HEADER, result.doubt, f',"doubt":"{result.doubt}"')
+    if result.prefix:
+        return _Extra(PREFIX_HEADER, result.prefix, f',"prefix":"{result.prefix}"')
+    return None
+
+
+def _encode_reply(head: BatchHead, flags: Bytes, extra: _Extra | None) -> Reply:
+    headers = [_BITMAP_TYPE if head.wants_bitmap else _JSON_TYPE]
+    if head.keys_in_url is not None:
         headers.append((b"cache-control", b"no-store"))  # "absent" is only true for now
-    if remark:
-        headers.append((remark.header.encode(), remark.value.encode()))
-    if batch.wants_bitmap:
+    if extra:
+        headers.append((extra.header.encode(), extra.value.encode()))
+    if head.wants_bitmap:
         headers.append((KEYS_HEADER.encode(), b"%d" % len(flags)))
         bitmap = np.packbits(np.frombuffer(flags, np.uint8), bitorder="little")
         return Reply(200, headers, [bitmap.tobytes()])
-    start = b'{"added":[' if batch.inserting else b'{"present":['
-    end = f"]{remark.member}}}".encode() if remark else b"]}"
+    start = b'{"added":[' if head.inserting else b'{"present":['
+    end = f"]{extra.member}}}".encode() if extra else b"]}"
     return Reply(200, headers, [start, kernel.encode_flags(flags), end])
 
 
-def _long_reply(batch: Batch, flags: bytearray, remark: _Remark | None) -> Steps[Reply]:
-    status, headers, (start, _, end) = _reply(batch, b"", remark)
+def _encode_long_reply(head: BatchHead, flags: bytearray, extra: _Extra | None) -> Steps[Reply]:
+    status, headers, (start, _, end) = _encode_reply(head, b"", extra)
     parts = []
     for at in range(0, len(flags), SLICE_KEYS):
         parts.append((b"," if at else start) + kernel.encode_flags(flags[at : at + SLICE_KEYS]))

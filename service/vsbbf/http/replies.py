@@ -1,12 +1,13 @@
 """A whole response in memory."""
 
 import asyncio
+from http import HTTPStatus
 from typing import NamedTuple
 
 from starlette.types import Send
-from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
 _WRITE_BYTES = 256 << 10
+_STATUS_LINES = {each.value: f"HTTP/1.1 {each} {each.phrase}\r\n".encode() for each in HTTPStatus}
 
 
 class Reply(NamedTuple):
@@ -22,7 +23,7 @@ class Reply(NamedTuple):
         return sum(map(len, self.parts))
 
     def encode(self, more_headers: list[tuple[bytes, bytes]]) -> bytes:
-        lines = [STATUS_LINE[self.status]]
+        lines = [_STATUS_LINES[self.status]]
         for header in more_headers + self.headers:
             lines.append(b"%s: %s\r\n" % header)
         lines.append(b"content-length: %d\r\n\r\n" % sum(map(len, self.parts)))

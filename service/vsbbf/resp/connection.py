@@ -1,20 +1,22 @@
-"""One connection to the Redis port: reading, writing and their bounds."""
+"""One connection to the Redis port: reading, writing, and bounding what a peer takes.
+
+Replies go out in the order of their commands. When all that has arrived is one batch of adds or
+queries, and nothing is under way, the fast path tries to answer it from the callback. Everything
+else takes the general path, and so does a batch that the fast path declines with nothing changed:
+an ordinary task dispatches one command after another, and ends when none is left.
+"""
 
 import asyncio
-from time import perf_counter
 
-from vsbbf import kernel
-from vsbbf.edge.failures import report_failure
+from vsbbf.edge.failures import as_error
 from vsbbf.edge.load import SMALL_REQUEST_BYTES, Reservation, Stopwatch
-from vsbbf.errors import Error, OverloadedError
-from vsbbf.resp.arguments import Arguments, decode_name
+from vsbbf.errors import OverloadedError
+from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.dispatcher import Dispatcher
 from vsbbf.resp.reader import CommandBatch, CommandReader, ForeignProtocolError, ProtocolError
 from vsbbf.resp.replies import encode_error
 from vsbbf.resp.session import Session, SharedState
-from vsbbf.scheduling.cooperative import TURN_SECONDS
-from vsbbf.scheduling.steps import SLICE_KEYS
-from vsbbf.store import eager
+from vsbbf.scheduling.cooperative import Turn
 
 MAX_UNREAD_BYTES = 16 << 20
 """Clients send a whole pipeline before they read, so pushing back much sooner would hang them."""
@@ -23,26 +25,23 @@ _READ_AHEAD_BYTES = 256 << 10
 
 
 class RespConnection(asyncio.Protocol):
+    """Serves one peer, from the moment that it is accepted until its last command has ended."""
+
     _transport: asyncio.Transport
 
     def __init__(self, shared: SharedState, connections: set["RespConnection"]) -> None:
         self.task: asyncio.Task[None] | None = None
-        self._connections = connections
-        self._load, self._store, self._gate = shared.context.load, shared.context.store, shared.gate
+        """This runs the general path, and is None while there is nothing to do."""
+        self._connections, self._load = connections, shared.context.load
         self._session = Session(shared)
         self._dispatcher = Dispatcher(self._session)
-        self._reader = CommandReader(limits := self._load.limits)
-        self._latency = shared.context.metrics.latency["resp", "bf.exists"]
-        self._bounds = min(SLICE_KEYS, limits.max_batch_keys), limits.max_key_bytes
-        self._max_bytes = limits.max_body_bytes
+        self._reader = CommandReader(self._load.limits)
         self._input, self._output = Reservation(self._load), Reservation(self._load)
         self._stopwatch = Stopwatch()
-        self._is_idle = False
-        """Logged in to database 0, with nothing half read, queued, under way or unsent."""
-        self._is_busy = self._is_stopping = self._is_paused = self._peer_is_done = False
-        self._is_lost = False
+        self._is_stopping = self._is_read_paused = self._peer_is_done = self._is_lost = False
         self._drained: asyncio.Future[None] | None = None
-        self._received_bytes = self._answers = self._drains = 0
+        """While the peer is not reading its replies, this waits for it to catch up."""
+        self._received_bytes = self._writes = self._drains = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = transport  # type: ignore[assignment]
@@ -52,23 +51,26 @@ class RespConnection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._is_stopping = self._is_lost = True
         self.resume_writing()
-        if not self._is_busy:
+        if not self.task:
             self._release()
 
     def data_received(self, data: bytes) -> None:
         try:
-            if not (self._is_idle and self._answer_queries(data)):
-                self._read(data)
+            self._received_bytes += len(data)
+            self._reader.buffer += data
+            if self.task or self._is_stopping:
+                self._limit_read_ahead()
+            elif not self._answer_now(item := self._next_item()):
+                self.task = asyncio.create_task(self._serve(item))
         except Exception as error:
             self._fail(error)
 
     def eof_received(self) -> bool:
-        """A peer that has sent its last command still gets the replies."""
+        """Stay open for a peer that has sent its last command, if it is still owed a reply."""
         self._peer_is_done = True
-        return self._is_busy and not self._transport.get_extra_info("sslcontext")
+        return bool(self.task) and not self._transport.get_extra_info("sslcontext")
 
     def pause_writing(self) -> None:
-        self._is_idle = False
         self._drained = asyncio.get_running_loop().create_future()
         self._output.reset(self._transport.get_write_buffer_size())
 
@@ -82,18 +84,19 @@ class RespConnection(asyncio.Protocol):
     def stop(self) -> None:
         """Hang up after the command under way."""
         self._is_stopping = True
-        if not self._is_busy:
+        if not self.task:
             self._transport.close()
 
     def check_progress(self, now: float) -> None:
+        """Hang up if the peer has been idle or slow for too long. The load's sweep calls this."""
         if self._is_lost:
             return
-        limits, timed = self._load.limits, self._stopwatch.seconds_in
-        progress = (self._answers, self._drains, self._received_bytes >> 20)
+        limits = self._load.limits
+        progress = (self._writes, self._drains, self._received_bytes >> 20)
         timeout: float | None = limits.slow_timeout_seconds
         if unsent := self._transport.get_write_buffer_size():
             state: object = ("sending", progress, unsent >> 20)
-        elif self._is_busy:
+        elif self.task:
             state, timeout = "working", None
         elif not self._session.role:
             state, timeout = "anonymous", limits.idle_timeout_seconds
@@ -101,78 +104,56 @@ class RespConnection(asyncio.Protocol):
             state = ("receiving", progress)
         else:
             state, timeout = ("idle", progress), limits.resp_idle_timeout_seconds
-            if self._dispatcher.queued:  # it holds memory
+            if self._dispatcher.queued:  # An open transaction holds memory.
                 timeout = limits.idle_timeout_seconds
-        seconds = timed(state, now)
+        seconds = self._stopwatch.seconds_in(state, now)
         if timeout is not None and seconds > timeout:
             self._transport.abort()
 
-    def _answer_queries(self, data: bytes) -> bool:
-        """The short cut for most traffic: whole queries of one filter, and nothing else."""
-        started = perf_counter()
-        run = kernel.hash_commands(data, 0, *self._bounds)
-        if run is None or run[0] or not run[4] == len(data) <= self._max_bytes:
+    def _answer_now(self, item: CommandBatch | Arguments | None) -> bool:
+        """Try the fast path, and return whether it has answered."""
+        if not isinstance(item, CommandBatch) or self._reader.buffer or self._drained:
             return False
-        if self._gate.held and self._gate.blocks(run[1]):
+        if not (replies := self._dispatcher.answer_now(item)):
             return False
-        try:
-            present = self._store.query_now(decode_name(run[1]), run[2])
-        except Error:
-            return False
-        if present is None:
-            return False
-        self._transport.write(kernel.encode_replies(present, run[3], self._session.resp3))
-        self._answers += 1
-        self._latency.observe(perf_counter() - started, len(run[3]) >> 2)
+        self._transport.write(replies)
+        self._writes += 1
+        self._input.reset()
         return True
 
-    def _read(self, data: bytes) -> None:
-        self._is_idle = False
-        self._received_bytes += len(data)
-        self._reader.buffer += data
-        if not self._is_busy:
-            self._is_busy = True
-            serving = eager.start(self._serve())
-            if serving:
-                self.task = asyncio.ensure_future(serving)
-        elif len(self._reader.buffer) > _READ_AHEAD_BYTES and not self._is_paused:
-            self._is_paused = True
-            self._transport.pause_reading()
-
-    async def _serve(self) -> None:
-        session, dispatcher, reader = self._session, self._dispatcher, self._reader
-        deadline = perf_counter() + TURN_SECONDS
+    async def _serve(self, first: CommandBatch | Arguments | None) -> None:
+        """Run the general path, from the command that has been read until none is left."""
         try:
-            while not (self._is_stopping or session.quitting):
+            turn = Turn()
+            if first:
+                await self._dispatch(first)
+                del first  # It may be large, and this task may go on for long.
+            while not (self._is_stopping or self._session.quitting):
                 if item := self._next_item():
-                    await dispatcher.dispatch(item)
-                if not dispatcher.reply_bytes:
-                    break
-                if not item or dispatcher.reply_bytes > SMALL_REQUEST_BYTES:
+                    await self._dispatch(item)
+                elif self._dispatcher.reply_bytes:
                     await self._flush()
-                if perf_counter() > deadline:
-                    await asyncio.sleep(0)
-                    deadline = perf_counter() + TURN_SECONDS
-            if dispatcher.reply_bytes:
+                else:
+                    break
+                await turn.pause_if_over()
+            if self._dispatcher.reply_bytes:
                 await self._flush()
         except Exception as error:
             self._fail(error)
         finally:
-            self._is_busy, self.task = False, None
-            if self._is_stopping or self._peer_is_done or session.quitting:
-                self._transport.close()
+            self.task = None
+            if self._is_stopping or self._peer_is_done or self._session.quitting:
+                self.stop()
                 if self._is_lost:
                     self._release()
-            else:
-                self._is_idle = (
-                    bool(session.role)
-                    and not session.wants_other_database
-                    and reader.is_between_commands
-                    and (dispatcher.queued is None and self._drained is None)
-                )
-                if self._is_paused:
-                    self._is_paused = False
-                    self._transport.resume_reading()
+            elif self._is_read_paused:
+                self._is_read_paused = False
+                self._transport.resume_reading()
+
+    async def _dispatch(self, item: CommandBatch | Arguments) -> None:
+        await self._dispatcher.dispatch(item)
+        if self._dispatcher.reply_bytes > SMALL_REQUEST_BYTES:
+            await self._flush()
 
     def _next_item(self) -> CommandBatch | Arguments | None:
         try:
@@ -188,12 +169,17 @@ class RespConnection(asyncio.Protocol):
             return None
         return item
 
+    def _limit_read_ahead(self) -> None:
+        if len(self._reader.buffer) > _READ_AHEAD_BYTES and not self._is_read_paused:
+            self._is_read_paused = True
+            self._transport.pause_reading()
+
     async def _flush(self) -> None:
         replies = await self._dispatcher.take_replies()
         if self._transport.is_closing():
             return
         self._transport.write(replies)
-        self._answers += 1
+        self._writes += 1
         if drained := self._drained:
             self._output.reset(unsent := self._transport.get_write_buffer_size())
             load = self._load
@@ -201,10 +187,10 @@ class RespConnection(asyncio.Protocol):
                 await drained
 
     def _fail(self, error: Exception) -> None:
-        """Replies may have been lost, and a later one could pass for an earlier command's."""
-        self._is_stopping, self._is_idle = True, False
+        """Hang up, since replies may be lost and a later one could pass for an earlier one."""
+        self._is_stopping = True
         try:
-            failure = report_failure("a connection to the Redis port", error)
+            failure = as_error(error, "a connection to the Redis port")
             self._session.context.metrics.errors["resp", failure.code] += 1
             if not self._transport.is_closing():
                 self._transport.write(encode_error(failure))

@@ -1,25 +1,26 @@
 """Checking commands, running them or queueing them for EXEC, and holding replies for the log."""
 
-import asyncio
 from time import perf_counter
 from typing import NamedTuple
 
-from vsbbf.edge.failures import report_failure
+from vsbbf.edge.failures import as_error
 from vsbbf.edge.load import Reservation
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import Error, TooLargeError
-from vsbbf.resp.arguments import Arguments, decode_name
+from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.commands import bloom, keyspace
 from vsbbf.resp.commands.table import DATA_COMMANDS, TABLE, check_arity, look_up
 from vsbbf.resp.reader import CommandBatch
 from vsbbf.resp.replies import AccessDeniedError, CommandError, encode, encode_error
 from vsbbf.resp.session import Command, Session
 from vsbbf.resp.transaction_gate import Scope
-from vsbbf.scheduling.cooperative import TURN_SECONDS
+from vsbbf.scheduling.cooperative import Turn
 from vsbbf.units import format_size
 
 _NEVER_QUEUED = ("multi", "exec", "discard", "quit", "reset")
 _QUEUED_OVERHEAD_BYTES = 256
+_BATCH_COMMANDS = {True: TABLE[b"bf.add"], False: TABLE[b"bf.exists"]}
+"""A batch is checked and counted as one of these, by whether it inserts."""
 
 
 class _Call(NamedTuple):
@@ -43,11 +44,30 @@ class Dispatcher:
         self.queued: list[_Call] | None = None
         """Since MULTI."""
         self.reply_bytes = 0
+        self._latency = session.context.metrics.latency
         self._queue_reservation = Reservation(session.context.load)
         self._transaction_has_errors = False
         self._replies: list[bytes] = []
         self._inserts: list[tuple[int, int]] = []
         """The replies that wait for a commit, each with its number of commands."""
+
+    def answer_now(self, batch: CommandBatch) -> bytes | None:
+        """Return a batch's replies on the fast path, or None to leave it to `dispatch`."""
+        session, command, started = self.session, _BATCH_COMMANDS[batch.inserting], perf_counter()
+        if (
+            self.queued is not None
+            or session.role < command.role
+            or session.wants_other_database
+            or session.shared.gate.blocks(batch.name)
+        ):
+            return None
+        try:
+            replies = bloom.run_batch_now(session, batch)
+        except Error:
+            return None  # Nothing has changed. `dispatch` finds the same fault, and reports it.
+        if replies:
+            self._latency["resp", command.name].observe(perf_counter() - started, batch.commands)
+        return replies
 
     async def dispatch(self, item: CommandBatch | Arguments) -> None:
         count = item.commands if isinstance(item, CommandBatch) else 1
@@ -89,7 +109,7 @@ class Dispatcher:
 
     def _look_up(self, item: CommandBatch | Arguments) -> Command:
         if isinstance(item, CommandBatch):
-            command = TABLE[b"bf.add" if item.inserting else b"bf.exists"]
+            command = _BATCH_COMMANDS[item.inserting]
         else:
             command = look_up(item)
             try:
@@ -143,12 +163,11 @@ class Dispatcher:
     async def _execute_transaction(self, calls: list[_Call]) -> None:
         self._reply(b"*%d\r\n" % sum(call.commands for call in calls))
         async with self.session.shared.gate.holding({call.scope for call in calls}):
-            deadline = perf_counter() + TURN_SECONDS
+            turn = Turn()
             for call in calls:
                 try:
-                    if (
-                        call.command.role != Role.WRITER
-                    ):  # a write's reply is small, and it must run
+                    # A write's reply is small, and the write must run in any case.
+                    if call.command.role != Role.WRITER:
                         self._reserve(0)
                     await self._run(call)
                 except Error as error:
@@ -156,9 +175,7 @@ class Dispatcher:
                 self._queue_reservation.reset(
                     self._queue_reservation.size_bytes + len(self._replies[-1])
                 )
-                if perf_counter() > deadline:
-                    await asyncio.sleep(0)
-                    deadline = perf_counter() + TURN_SECONDS
+                await turn.pause_if_over()
 
     async def _run(self, call: _Call) -> None:
         (command, item, count), session, started = call, self.session, perf_counter()
@@ -169,24 +186,18 @@ class Dispatcher:
                     "only database 0: configure the client for that, or send SELECT 0"
                 )
             if isinstance(item, CommandBatch):
-                batch = bloom.add if item.inserting else bloom.query
-                reply: bytes = await batch(
-                    session, decode_name(item.name), item.digests, item.reply_lengths
-                )
+                reply: bytes = await bloom.run_batch(session, item)
             else:
                 check_arity(command, item)
                 reply = encode(await command.run(session, item), session.resp3)
             if command.inserts:
                 self._inserts.append((len(self._replies), count))
-        except Error as error:
-            reply = self._encode_error(error, count)
         except Exception as error:
-            reply = self._encode_error(report_failure("a command", error), count)
+            reply = self._encode_error(as_error(error, "a command"), count)
         finally:
             session.reservation.reset()
         self._reply(reply)
-        latency = session.context.metrics.latency["resp", command.name]
-        latency.observe(perf_counter() - started, count)
+        self._latency["resp", command.name].observe(perf_counter() - started, count)
 
     def _reply(self, reply: bytes) -> None:
         self._replies.append(reply)

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from vsbbf import kernel
+from vsbbf.kernel.buffers import Bytes
 from vsbbf.limits import MAX_HEAD_BYTES, Limits
 from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.replies import CommandError, shown
@@ -31,7 +32,7 @@ class CommandBatch(NamedTuple):
 
     inserting: bool
     name: bytes
-    digests: bytes
+    digests: Bytes
     reply_lengths: bytes
 
     @property
@@ -71,16 +72,17 @@ class CommandReader:
         buffer = self.buffer
         max_bytes = self._limits.max_body_bytes if trusted else MAX_HEAD_BYTES
         if not self._argument_count:
-            if nothing := _NOTHING.match(buffer):
-                del buffer[: nothing.end()]
             if not buffer:
                 return None
-            found = kernel.hash_commands(
-                buffer, 0, self._max_batch_keys, self._limits.max_key_bytes
-            )
-            if found and found[-1] <= max_bytes:
-                del buffer[: found[-1]]
-                return CommandBatch(*found[:-1])
+            limits = self._limits
+            if found := kernel.hash_commands(buffer, 0, self._max_batch_keys, limits.max_key_bytes):
+                inserting, name, digests, reply_lengths, end = found
+                if end <= max_bytes:
+                    del buffer[:end]
+                    return CommandBatch(inserting, name, digests, reply_lengths)
+            if nothing := _NOTHING.match(buffer):
+                del buffer[: nothing.end()]
+                return self.next(trusted)
             if buffer[0] != ord("*"):
                 return self._inline()
             if not self._begin_array():

@@ -20,6 +20,7 @@ def cluster_store(
         raise Error("--cluster needs the extra of that name: pip install '.[cluster]'")
     from vsbbf.cluster.bus import Address
     from vsbbf.cluster.credentials import Credentials
+    from vsbbf.cluster.node import Node
     from vsbbf.cluster.store import ClusterStore
 
     urls = [each.strip() for each in (settings.cluster or "").split(",")]
@@ -32,9 +33,8 @@ def cluster_store(
         urls = ["tls://" + each.partition("://")[2] for each in urls]
     address = Address(urls, settings.cluster_name, credentials, tls)
     held = parse_shards(settings.shards, settings.shard_count)
-    return ClusterStore(
-        address, held, settings.shard_count, budget_bytes, snapshot_after, max_filters
-    )
+    node = Node(address, held, settings.shard_count, budget_bytes, snapshot_after)
+    return ClusterStore(node, max_filters)
 
 
 def parse_shards(text: str, count: int) -> set[int]:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from vsbbf.errors import StorageError
 from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.waiting import await_all, repeat, wait_at_most
-from vsbbf.store.persistence import Entry
+from vsbbf.store.entry import Entry
 
 _LONGEST_SLEEP_SECONDS = 1.0
 _AT_ONCE = 256

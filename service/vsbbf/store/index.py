@@ -5,13 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from vsbbf.errors import (
-    FilterDamagedError,
     NotReadyError,
-    quote,
 )
 from vsbbf.filter.core import Core
+from vsbbf.store.entry import Entry
 from vsbbf.store.names import names_from, not_found, too_many
-from vsbbf.store.persistence import Entry
 
 
 class NameIndex:
@@ -49,15 +47,7 @@ class NameIndex:
         raise not_found(name)
 
     def core(self, name: str) -> Core:
-        entry = self._entries.get(name) or self.entry(name)
-        if entry.core is None:
-            if entry.mirror:
-                return entry.mirror.core
-            raise FilterDamagedError(
-                f"the stored data of {quote(name)} is damaged (the server's log says where): "
-                "import it from a backup, swap a rebuilt filter in, or drop it"
-            )
-        return entry.core
+        return self.entry(name).require_core()
 
     def names(self, prefix: str, after: str | None, limit: int) -> list[str]:
         self.require_ready()

@@ -59,6 +59,9 @@ class NameLocks:
         self._waiters: dict[str, deque[asyncio.Future[None]] | None] = {}
         """Has an entry for each name that is held."""
 
+    def is_held(self, name: str) -> bool:
+        return name in self._waiters
+
     async def acquire(self, name: str) -> None:
         if name not in self._waiters:
             self._waiters[name] = None

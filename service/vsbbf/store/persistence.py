@@ -1,47 +1,17 @@
 """What the store asks of whatever makes its filters last. This one keeps nothing."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Literal
 
 from vsbbf.filter.changes import Shrunk
-from vsbbf.filter.core import Core
-from vsbbf.filter.stats import new_epoch
+from vsbbf.kernel.buffers import Bytes
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
-from vsbbf.store.mirror import Mirror
+from vsbbf.store.entry import Entry, FilterMetadata
 from vsbbf.store.names import NameLocks
 
 Fsync = Literal["always", "everysec"]
-
-
-class FilterMetadata(NamedTuple):
-    """What the store keeps about a filter beside its file."""
-
-    expires_at: float | None = None
-    complete: bool = False
-
-
-NO_METADATA = FilterMetadata()
-
-
-@dataclass(slots=True, eq=False)
-class Entry:
-    """A filter in the store."""
-
-    name: str
-    core: Core | None
-    """None if it is damaged."""
-    damage: str | None = None
-    metadata: FilterMetadata = NO_METADATA
-    id: int = 0
-    last_record_number: int = 0
-    """The number of its last record in the log."""
-    epoch: str = field(default_factory=new_epoch)
-    mirror: Mirror | None = None
-    """If it is followed, and then instead of `core`."""
-    unsaved: bool = False
-    """It may have bits that are on disk in no form, which an insert must not rest on."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +44,10 @@ class Persistence:
 
     def stats(self) -> StorageStats | None:
         return None
+
+    def can_acknowledge_now(self, entry: Entry, digests: Bytes) -> bool:
+        """Return whether inserting these digests would leave nothing to record or to wait for."""
+        return True
 
     async def wait_for_room(self) -> None:
         """Before a create or an insert takes its lock, which making room may need."""

@@ -24,6 +24,11 @@ class QueryOptions(NamedTuple):
     """Whether to catch up with the keys' source first. By default, only a cluster does."""
     if_complete: bool = False
 
+    @property
+    def needs_fence(self) -> bool:
+        """Whether a followed filter must catch up with its store before it answers."""
+        return self.fresh or self.if_complete
+
 
 DEFAULT_OPTIONS = QueryOptions()
 

@@ -16,10 +16,12 @@ and whoever takes the name's lock next looks at it. No exception handler has to 
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import fields
 from typing import TypeVar
 
+from vsbbf import __version__, kernel
 from vsbbf.errors import (
     Error,
     FilterFollowedError,
@@ -37,28 +39,41 @@ from vsbbf.filter.replay import apply
 from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing.plan import Plan, check_fits, make_plan, require_same_plan
 from vsbbf.filter.spec import Spec, parse_spec
-from vsbbf.filter.stats import check_can_mark_complete, new_epoch
-from vsbbf.kernel.buffers import Bytes
+from vsbbf.filter.stats import Stats, check_can_mark_complete, describe
+from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.limits import Limits
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock, steady_time
 from vsbbf.scheduling.cooperative import run_cooperatively
-from vsbbf.scheduling.steps import Steps
-from vsbbf.store.expiry import Expiry
+from vsbbf.scheduling.steps import Steps, finish
+from vsbbf.store import queries
+from vsbbf.store.entry import Entry
 from vsbbf.store.importing import receive_filter
-from vsbbf.store.index import NameIndex
 from vsbbf.store.mirror import Mirror
-from vsbbf.store.names import NameLocks, check_name, name_taken
-from vsbbf.store.persistence import Entry, FilterMetadata, Persistence
-from vsbbf.store.reading import Reading
-from vsbbf.store.results import FilterStats, InsertResult, Lifetimes, summarize_lifetimes
+from vsbbf.store.names import check_name, name_taken
+from vsbbf.store.namespace import Namespace
+from vsbbf.store.persistence import Persistence
+from vsbbf.store.results import (
+    DEFAULT_OPTIONS,
+    FilterStats,
+    InsertResult,
+    Lifetimes,
+    Preview,
+    QueryOptions,
+    QueryResult,
+    ServerStats,
+    preview,
+    summarize_lifetimes,
+)
 
 T = TypeVar("T")
+
+_STATS_FIELDS = [field.name for field in fields(Stats)]
 
 _logger = logging.getLogger("vsbbf")
 
 
-class Store(Reading):
+class Store:
     """Refuses everything as not ready until `open` has finished."""
 
     def __init__(
@@ -69,10 +84,11 @@ class Store(Reading):
         mirrors: Sequence[Mirror] = (),
         clock: Clock = steady_time,
     ) -> None:
-        index = NameIndex(max_filters)
-        super().__init__(Budget(budget_bytes), persistence or Persistence(), index, clock, mirrors)
-        self._locks = NameLocks()
-        self._expiry = Expiry(clock, self._expire)
+        self._budget, self._clock, self._mirrors = Budget(budget_bytes), clock, mirrors
+        self._persistence = persistence or Persistence()
+        self._namespace = namespace = Namespace(self._persistence, max_filters, clock)
+        self._index, self._locks, self._expiry = namespace.index, namespace.locks, namespace.expiry
+        self._started = time.monotonic()
 
     async def open(self) -> None:
         entries = await self._persistence.open(self._budget, self._clock, self._locks)
@@ -92,17 +108,35 @@ class Store(Reading):
         await self._expiry.close()
         await self._persistence.close()
 
-    async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]:
-        """The filter's stats, and whether this call made it."""
-        spec = parse_spec(self._budget.total_bytes, **wanted)
-        plan = make_plan(spec)
-        await self._persistence.wait_for_room()
-        async with self._hold(check_name(name)):
-            if self._index.find(name):
-                require_same_plan(name, self._index.core(name).plan, plan)
-                return self._describe(name), False
-            await self._create(name, spec, plan)
-            return self._describe(name), True
+    def require_ready(self) -> None:
+        self._index.require_ready()
+
+    # Queries and inserts.
+
+    def query_now(
+        self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS
+    ) -> QueryResult | None:
+        """Answer a query if that needs no wait and no pause, and otherwise return None."""
+        return queries.query_now(self._index.entry(name), digests, options)
+
+    async def query(
+        self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS
+    ) -> QueryResult:
+        """Flag each key that may be present."""
+        return await queries.query(self._index, name, digests, options)
+
+    def insert_now(self, name: str, digests: Bytes) -> InsertResult | None:
+        """Make an insert that can be acknowledged at once, or change nothing and return None."""
+        entry = self._index.entry(name)
+        if (
+            (core := entry.core) is None
+            or self._locks.is_held(name)
+            or self._expiry.is_due(entry)
+            or not core.can_insert_at_once(len(digests) // DIGEST_BYTES)
+            or not self._persistence.can_acknowledge_now(entry, digests)
+        ):
+            return None
+        return InsertResult(finish(core.insert(digests)), core.over_capacity)
 
     async def insert(self, name: str, digests: Bytes) -> InsertResult:
         result = await self.insert_uncommitted(name, digests)
@@ -125,8 +159,8 @@ class Store(Reading):
         await self._locks.acquire(name)
         try:
             if (entry := self._index.find(name)) and (entry.metadata.expires_at or entry.mirror):
-                self._refuse_if_followed(name)
-                await self._drop_if_due(name)
+                self._namespace.refuse_if_followed(name)
+                await self._namespace.drop_if_due(name)
             if if_missing and not self._index.find(name):
                 spec = parse_spec(self._budget.total_bytes, **if_missing)
                 await self._create(check_name(name), spec, make_plan(spec))
@@ -145,6 +179,60 @@ class Store(Reading):
     async def commit(self) -> None:
         await self._persistence.commit()
 
+    # What the store reports. None of this takes a lock.
+
+    async def stats(self, name: str) -> FilterStats:
+        return self._describe(name)
+
+    async def names(self, prefix: str, after: str | None, limit: int) -> list[str]:
+        """Return a page of names in order, those of damaged filters included."""
+        return self._index.names(prefix, after, limit)
+
+    def size_of(self, name: str) -> int:
+        entry = self._index.find(name)
+        return entry.require_core().charged_bytes if entry and not entry.damage else 0
+
+    async def ttl(self, name: str) -> float | None:
+        return self._index.entry(name).ttl(self._clock())
+
+    def lifetimes(self) -> Lifetimes:
+        return summarize_lifetimes(self._expiry.times(), self._clock())
+
+    async def plan(self, wanted: Mapping[str, object]) -> Preview:
+        self.require_ready()
+        plan = make_plan(parse_spec(self._budget.total_bytes, **wanted))
+        return preview(plan, self._budget.free_bytes)
+
+    async def server_stats(self) -> ServerStats:
+        self.require_ready()
+        return ServerStats(
+            budget_bytes=self._budget.total_bytes,
+            used_bytes=self._budget.used_bytes,
+            free_bytes=self._budget.free_bytes,
+            filters=len(self._index),
+            kernel=kernel.NAME,
+            version=__version__,
+            uptime_seconds=time.monotonic() - self._started,
+            damaged_filters=sorted(entry.name for entry in self._index.damaged),
+            followed_filters=sorted(mirror.name for mirror in self._mirrors),
+            storage=self._persistence.stats(),
+            cluster=None,
+        )
+
+    # Operations on whole filters.
+
+    async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]:
+        """The filter's stats, and whether this call made it."""
+        spec = parse_spec(self._budget.total_bytes, **wanted)
+        plan = make_plan(spec)
+        await self._persistence.wait_for_room()
+        async with self._namespace.changing(check_name(name)):
+            if self._index.find(name):
+                require_same_plan(name, self._index.core(name).plan, plan)
+                return self._describe(name), False
+            await self._create(name, spec, plan)
+            return self._describe(name), True
+
     async def set_ttl(
         self,
         name: str,
@@ -152,25 +240,24 @@ class Store(Reading):
         only_if: Callable[[float | None], bool] = lambda _: True,
     ) -> bool:
         """None keeps the filter for good, and 0 drops it. `only_if` is given the present value."""
-        async with self._hold(name):
+        async with self._namespace.changing(name):
             entry = self._index.entry(name)
-            if not only_if(self._ttl(entry)):
+            if not only_if(entry.ttl(self._clock())):
                 return False
             if seconds is not None and seconds <= 0:
-                await self._rename({name: None})
+                await self._namespace.rename({name: None})
             else:
                 expires_at = seconds and self._clock() + seconds
-                await self._set_metadata(entry, entry.metadata._replace(expires_at=expires_at))
+                await self._namespace.set_metadata(
+                    entry, entry.metadata._replace(expires_at=expires_at)
+                )
             return True
 
-    def lifetimes(self) -> Lifetimes:
-        return summarize_lifetimes(self._expiry.times(), self._clock())
-
     async def mark_complete(self, name: str, epoch: str) -> FilterStats:
-        async with self._hold(name):
+        async with self._namespace.changing(name):
             entry = self._index.entry(name)
             check_can_mark_complete(self._index.core(name).plan.window, epoch, entry.epoch)
-            await self._set_metadata(entry, entry.metadata._replace(complete=True))
+            await self._namespace.set_metadata(entry, entry.metadata._replace(complete=True))
             return self._describe(name)
 
     async def rebuild(self, name: str) -> FilterStats:
@@ -183,22 +270,22 @@ class Store(Reading):
         return self._describe(name)
 
     async def drop(self, name: str) -> None:
-        async with self._hold(name):
+        async with self._namespace.changing(name):
             self._index.entry(name)
-            await self._rename({name: None})
+            await self._namespace.rename({name: None})
 
     async def rename(self, name: str, to: str, replace: bool = True) -> None:
         """A filter that has the new name is dropped or, without `replace`, is an error."""
-        async with self._hold(name, to):
+        async with self._namespace.changing(name, to):
             entry = self._index.entry(name)
             if not replace and self._index.find(to):
                 raise name_taken(to)
-            await self._rename({name: None, check_name(to): entry})
+            await self._namespace.rename({name: None, check_name(to): entry})
 
     async def clear(self, name: str) -> FilterStats:
-        async with self._hold(name):
+        async with self._namespace.changing(name):
             entry, core = self._index.entry(name), self._index.core(name)
-            await self._unmark(entry)
+            await self._namespace.begin_new_epoch(entry)
             present_number = core.present_number()
             await self._persistence.record_cleared(entry, present_number)
             await run_cooperatively(core.clear(present_number))
@@ -208,7 +295,7 @@ class Store(Reading):
     async def shrink(
         self, name: str, memory: object = None, error_rate: object = None, dry_run: bool = False
     ) -> FilterStats:
-        async with self._hold(name):
+        async with self._namespace.changing(name):
             entry, core = self._index.entry(name), self._index.core(name)
             change, predicted = await run_cooperatively(plan_shrink(core, name, memory, error_rate))
             if change is None or dry_run:
@@ -225,7 +312,7 @@ class Store(Reading):
                 f"{quote(followed.pop())} follows a store, and may be rebuilt at any time: "
                 "merge an import of its export"
             )
-        async with self._hold(name, *sources):
+        async with self._namespace.changing(name, *sources):
             entry, core = self._index.entry(name), self._index.core(name)
             labelled = [(quote(each), self._index.core(each)) for each in dict.fromkeys(sources)]
             cores = [core, *(source for _, source in labelled)]
@@ -235,9 +322,9 @@ class Store(Reading):
             return self._describe(name)
 
     async def swap(self, name: str, other: str) -> FilterStats:
-        async with self._hold(name, other):
+        async with self._namespace.changing(name, other):
             ours, _ = self._index.entry(name), self._index.core(other)
-            await self._rename({name: self._index.entry(other), other: ours})
+            await self._namespace.rename({name: self._index.entry(other), other: ours})
             return self._describe(name)
 
     async def export(self, name: str) -> Export:
@@ -255,28 +342,18 @@ class Store(Reading):
     ) -> tuple[FilterStats, bool]:
         """Create or replace a filter from its file. The old one serves until that is all in."""
         self._index.require_room(check_name(name))
-        self._refuse_if_followed(name)
+        self._namespace.refuse_if_followed(name)
         core = await receive_filter(read, size_bytes, self._budget, self._clock)
         core.redate()
         entry = Entry(name, core)
-        async with self._releasing_unless_named(entry), self._hold(name):
+        async with self._namespace.releasing_unless_named(entry), self._namespace.changing(name):
             created = self._index.find(name) is None
             if not (created or replace):
                 raise name_taken(name)
             with self._index.room_for(name):
                 await self._persistence.record_imported(entry)
-            await self._assign({name: entry})
+            await self._namespace.assign({name: entry})
             return self._describe(name), created
-
-    @asynccontextmanager
-    async def _hold(self, *names: str) -> AsyncIterator[None]:
-        """No change goes to a followed filter, or to one whose time is up."""
-        async with self._locks.hold(*names):
-            for name in names:
-                self._refuse_if_followed(name)
-                self._persistence.require_applied(name)
-                await self._drop_if_due(name)
-            yield
 
     async def _add_bits(self, entry: Entry, steps: Steps[T]) -> T:
         """Run an insert or a merge, and leave the filter `unsaved` unless it was refused."""
@@ -288,61 +365,20 @@ class Store(Reading):
             entry.unsaved = False
             raise
 
-    async def _expire(self, name: str) -> None:
-        async with self._locks.hold(name):
-            await self._drop_if_due(name)
-
-    async def _drop_if_due(self, name: str) -> None:
-        if (entry := self._index.find(name)) and self._expiry.is_due(entry):
-            await self._rename({name: None})
-
     async def _create(self, name: str, spec: Spec, plan: Plan) -> None:
         check_fits(spec, plan, self._budget)
         with self._index.room_for(name):
             entry = Entry(
                 name, await run_cooperatively(Core.create(plan, self._budget, self._clock))
             )
-            async with self._releasing_unless_named(entry):
+            async with self._namespace.releasing_unless_named(entry):
                 await self._persistence.record_created(entry)
-                await self._assign({name: entry})
+                await self._namespace.assign({name: entry})
 
-    @asynccontextmanager
-    async def _releasing_unless_named(self, entry: Entry) -> AsyncIterator[None]:
-        try:
-            yield
-        except BaseException:
-            if entry.core and self._index.find(entry.name) is not entry:
-                await run_cooperatively(entry.core.release())
-            raise
-
-    async def _rename(self, entries: Mapping[str, Entry | None]) -> None:
-        for entry in filter(None, entries.values()):
-            await self._unmark(entry)
-        await self._persistence.record_names(entries)
-        await self._assign(entries)
-
-    async def _assign(self, entries: Mapping[str, Entry | None]) -> None:
-        dropped = self._index.assign(entries)
-        self._persistence.confirm_applied(*entries)
-        for nameless in dropped:
-            self._expiry.forget(nameless)
-            if nameless.core:
-                await run_cooperatively(nameless.core.release())
-
-    async def _set_metadata(self, entry: Entry, metadata: FilterMetadata) -> None:
-        if metadata != entry.metadata:
-            await self._persistence.record_metadata(entry, metadata)
-            entry.metadata = metadata
-            self._expiry.watch(entry)
-            self._persistence.confirm_applied(entry.name)
-
-    async def _unmark(self, entry: Entry) -> None:
-        """Before its name stops standing for the keys that went in under it."""
-        await self._set_metadata(entry, entry.metadata._replace(complete=False))
-        entry.epoch = new_epoch()
-
-    def _refuse_if_followed(self, name: str) -> None:
-        if (entry := self._index.find(name)) and entry.mirror:
-            raise FilterFollowedError(
-                f"{quote(name)} follows a store, and only that changes it: write to the store"
-            )
+    def _describe(self, name: str, predicted: Stats | None = None) -> FilterStats:
+        entry = self._index.entry(name)
+        stats = predicted or describe(entry.require_core(), name)
+        values = {field: getattr(stats, field) for field in _STATS_FIELDS}
+        values |= {"epoch": entry.epoch, "complete": not entry.doubt(if_complete=True)}
+        follow = entry.mirror.stats() if entry.mirror else None
+        return FilterStats(**values, ttl_seconds=entry.ttl(self._clock()), follow=follow)

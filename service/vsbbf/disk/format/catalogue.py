@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from vsbbf.disk.format.records import FIRST_CHANGE, RecordKind, WalRecord
 from vsbbf.errors import InvalidNameError
+from vsbbf.store.entry import FilterMetadata
 from vsbbf.store.names import check_name
-from vsbbf.store.persistence import FilterMetadata
 
 _NAME = struct.Struct("<QH")
 _STORED = struct.Struct("<QI")

@@ -15,7 +15,7 @@ from vsbbf.disk.format import bit_flips
 from vsbbf.disk.format.catalogue import Catalogue, FilterBase, checked_metadata, checked_name
 from vsbbf.disk.format.records import Segment
 from vsbbf.errors import Error
-from vsbbf.store.persistence import NO_METADATA
+from vsbbf.store.entry import NO_METADATA
 
 VERSION = 1
 

@@ -20,8 +20,8 @@ from vsbbf.disk.threads import in_thread, remove, remove_later
 from vsbbf.disk.wal.log import Wal
 from vsbbf.errors import FilterChangedError
 from vsbbf.filter.format.stream import Export
+from vsbbf.store.entry import Entry
 from vsbbf.store.names import NameLocks
-from vsbbf.store.persistence import Entry
 
 
 def is_stale(entry: Entry, catalogue: Catalogue) -> bool:

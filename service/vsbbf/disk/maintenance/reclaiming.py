@@ -21,7 +21,7 @@ from vsbbf.disk.reserve import SpaceReserve, is_out_of_space
 from vsbbf.disk.threads import in_thread, wait_for_threads
 from vsbbf.disk.wal.log import Wal
 from vsbbf.errors import StorageError
-from vsbbf.store.persistence import Entry
+from vsbbf.store.entry import Entry
 
 _DELETING_SECONDS = 5.0
 

@@ -71,6 +71,11 @@ class Wal:
     def syncs(self) -> int:
         return self._group_commit.syncs
 
+    @property
+    def is_committed(self) -> bool:
+        """Whether `commit` would return at once, and without an error."""
+        return self._settled >= self._queued and not (self.halted or self.failure)
+
     def next_number(self) -> int:
         self._last_number += 1
         return self._last_number

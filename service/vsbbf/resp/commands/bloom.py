@@ -11,9 +11,9 @@ from vsbbf.errors import FilterExistsError, FilterNotFoundError
 from vsbbf.filter.core import REFUSED
 from vsbbf.filter.spec import MAX_ERROR_RATE, MIN_ERROR_RATE
 from vsbbf.filter.stats import Stats
-from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
-from vsbbf.resp.arguments import Arguments, parse_integer
-from vsbbf.resp.reader import MAX_OTHER_ARGUMENTS
+from vsbbf.kernel.buffers import DIGEST_BYTES
+from vsbbf.resp.arguments import Arguments, decode_name, parse_integer
+from vsbbf.resp.reader import MAX_OTHER_ARGUMENTS, CommandBatch
 from vsbbf.resp.replies import CommandError, EncodedReply, Value, encode_error, wrong_arity
 from vsbbf.resp.session import Command, Session
 from vsbbf.resp.transfers import is_chunk
@@ -52,59 +52,64 @@ def _spec(capacity: int, error_rate: float, expansion: int | None) -> dict[str, 
 _DEFAULT_SPEC = _spec(_DEFAULT_CAPACITY, _DEFAULT_ERROR_RATE, _DEFAULT_EXPANSION)
 
 
-async def query(session: Session, name: str, digests: Bytes, reply_lengths: bytes) -> EncodedReply:
-    try:
-        present = (await session.store.query(name, digests)).present
-    except FilterNotFoundError:
-        present = bytearray(len(digests) // DIGEST_BYTES)
-    return EncodedReply(kernel.encode_replies(present, reply_lengths, session.resp3))
+def run_batch_now(session: Session, batch: CommandBatch) -> bytes | None:
+    """Run a batch without a wait or a pause, or return None and leave the store unchanged."""
+    name = decode_name(batch.name)
+    if batch.inserting:
+        inserted = session.store.insert_now(name, batch.digests)
+        return inserted and _encode_replies(session, batch, inserted.added)
+    found = session.store.query_now(name, batch.digests)
+    return found and _encode_replies(session, batch, found.present)
 
 
-async def add(
-    session: Session,
-    name: str,
-    digests: Bytes,
-    reply_lengths: bytes,
-    if_missing: Mapping[str, object] | None = _DEFAULT_SPEC,
+async def run_batch(
+    session: Session, batch: CommandBatch, if_missing: Mapping[str, object] | None = _DEFAULT_SPEC
 ) -> EncodedReply:
-    """A full filter ends a command's reply at the key that it refuses. The next command goes on."""
-    added, _ = await session.store.insert_uncommitted(name, digests, if_missing, until_full=True)
-    if REFUSED not in added:
-        return EncodedReply(kernel.encode_replies(added, reply_lengths, session.resp3))
+    """Run a batch. If its filter is missing, an insert creates that by the spec `if_missing`."""
+    store, name = session.store, decode_name(batch.name)
+    if batch.inserting:
+        flags, _ = await store.insert_uncommitted(name, batch.digests, if_missing, until_full=True)
+    else:
+        try:
+            flags = (await store.query(name, batch.digests)).present
+        except FilterNotFoundError:
+            flags = bytearray(len(batch.digests) // DIGEST_BYTES)
+    return EncodedReply(_encode_replies(session, batch, flags))
+
+
+def _encode_replies(session: Session, batch: CommandBatch, flags: bytearray) -> bytes:
+    """Encode each command's reply. A full filter ends a reply at the key that it refuses."""
+    if not (batch.inserting and REFUSED in flags):
+        return kernel.encode_replies(flags, batch.reply_lengths, session.resp3)
     replies, start = [], 0
-    for length in array("I", reply_lengths):
+    for length in array("I", batch.reply_lengths):
         end = start + (length or 1)
-        refused = added.find(REFUSED, start, end)
-        flags = added[start : end if refused < 0 else refused]
-        replies.append(b"*%d\r\n" % (len(flags) + (refused >= 0)) if length else b"")
-        replies.append(kernel.encode_replies(flags, bytes(4 * len(flags)), session.resp3))
+        refused = flags.find(REFUSED, start, end)
+        taken = flags[start : end if refused < 0 else refused]
+        replies.append(b"*%d\r\n" % (len(taken) + (refused >= 0)) if length else b"")
+        replies.append(kernel.encode_replies(taken, bytes(4 * len(taken)), session.resp3))
         replies.append(_FULL if refused >= 0 else b"")
         start = end
-    return EncodedReply(b"".join(replies))
+    return b"".join(replies)
 
 
-async def _keys(session: Session, arguments: Arguments, many: bool) -> tuple[Bytes, bytes]:
-    length, limits = array("I", [arguments.left if many else 0]), session.limits
-    slices = arguments.digests(limits.max_key_bytes)
-    return await run_cooperatively(
-        collect_digests(slices, limits.max_batch_keys, session.reservation)
-    ), length.tobytes()
+async def _collect_batch(
+    session: Session, name: bytes, keys: Arguments, inserting: bool, many: bool
+) -> CommandBatch:
+    """Make a batch of one command whose keys the reader could not hash in one step."""
+    lengths, limits = array("I", [keys.left if many else 0]), session.limits
+    slices = keys.digests(limits.max_key_bytes)
+    steps = collect_digests(slices, limits.max_batch_keys, session.reservation)
+    return CommandBatch(inserting, name, await run_cooperatively(steps), lengths.tobytes())
 
 
-async def _add_one(session: Session, arguments: Arguments) -> Value:
-    return await add(session, arguments.name(), *await _keys(session, arguments, many=False))
+def _batch_command(name: str, inserting: bool, many: bool) -> Command:
+    async def run(session: Session, arguments: Arguments) -> Value:
+        batch = await _collect_batch(session, arguments.next(), arguments, inserting, many)
+        return await run_batch(session, batch)
 
-
-async def _add_many(session: Session, arguments: Arguments) -> Value:
-    return await add(session, arguments.name(), *await _keys(session, arguments, many=True))
-
-
-async def _exists_one(session: Session, arguments: Arguments) -> Value:
-    return await query(session, arguments.name(), *await _keys(session, arguments, many=False))
-
-
-async def _exists_many(session: Session, arguments: Arguments) -> Value:
-    return await query(session, arguments.name(), *await _keys(session, arguments, many=True))
+    role = Role.WRITER if inserting else Role.READER
+    return Command(name, run, role, 2, None if many else 2, 1, inserts=inserting)
 
 
 async def _reserve(session: Session, arguments: Arguments) -> Value:
@@ -130,7 +135,7 @@ async def _reserve(session: Session, arguments: Arguments) -> Value:
 
 
 async def _insert(session: Session, arguments: Arguments) -> Value:
-    name, create, scaling = arguments.name(), True, True
+    name, create, scaling = arguments.next(), True, True
     capacity, error_rate, expansion = _DEFAULT_CAPACITY, _DEFAULT_ERROR_RATE, _DEFAULT_EXPANSION
     # As in RedisBloom, an option's first letters decide.
     for _ in range(MAX_OTHER_ARGUMENTS):
@@ -155,8 +160,9 @@ async def _insert(session: Session, arguments: Arguments) -> Value:
     if not 0 < error_rate < 1 or capacity < 1 or expansion < 1:
         raise CommandError("Bad argument received")
     spec = _spec(capacity, error_rate, expansion if scaling else None) if create else None
+    batch = await _collect_batch(session, name, arguments, inserting=True, many=True)
     try:
-        return await add(session, name, *await _keys(session, arguments, many=True), spec)
+        return await run_batch(session, batch, spec)
     except FilterNotFoundError:
         raise _NotFoundError from None
 
@@ -206,11 +212,11 @@ async def _load_chunk(session: Session, arguments: Arguments) -> Value:
 
 COMMANDS = [
     Command("bf.reserve", _reserve, Role.WRITER, 3, 6, 1),
-    Command("bf.add", _add_one, Role.WRITER, 2, 2, 1, inserts=True),
-    Command("bf.madd", _add_many, Role.WRITER, 2, None, 1, inserts=True),
+    _batch_command("bf.add", inserting=True, many=False),
+    _batch_command("bf.madd", inserting=True, many=True),
     Command("bf.insert", _insert, Role.WRITER, 3, None, 1, inserts=True),
-    Command("bf.exists", _exists_one, Role.READER, 2, 2, 1),
-    Command("bf.mexists", _exists_many, Role.READER, 2, None, 1),
+    _batch_command("bf.exists", inserting=False, many=False),
+    _batch_command("bf.mexists", inserting=False, many=True),
     Command("bf.card", _card, Role.READER, 1, 1, 1),
     Command("bf.info", _info, Role.READER, 1, 2, 1),
     Command("bf.scandump", _scan_dump, Role.WRITER, 2, 2, 1),
