@@ -20,6 +20,7 @@ from vsbbf.cli.flags import (
     option,
     parse_seconds,
 )
+from vsbbf.server.limit_flags import LimitFlags
 from vsbbf.server.settings import DEFAULT_DATA_DIR, Settings
 
 __all__ = ["app"]
@@ -55,7 +56,9 @@ def main() -> None:
     auto_envvar_prefix="VSBBF",
 )
 def _serve(
-    settings: Settings, stray: Annotated[list[str] | None, typer.Argument(hidden=True)] = None
+    settings: Settings,
+    limits: LimitFlags,
+    stray: Annotated[list[str] | None, typer.Argument(hidden=True)] = None,
 ) -> None:
     """Run the server."""
     if stray:  # typer would repeat it, and it may be a password
@@ -66,7 +69,7 @@ def _serve(
 
     gc.freeze()
     gc.enable()
-    run(settings)
+    run(settings, limits)
 
 
 @command("plan", "vsbbf plan --capacity 1e9 --error-rate 0.1%", "vsbbf plan --memory 750MB")

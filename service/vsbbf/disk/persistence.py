@@ -10,10 +10,10 @@ from vsbbf.disk.directory import Directory
 from vsbbf.disk.format.catalogue import FilterBase, encode_metadata, encode_names, encode_stored
 from vsbbf.disk.format.payloads import encode_change
 from vsbbf.disk.format.records import RecordKind, WalRecord
-from vsbbf.disk.maintenance.checkpoints import Checkpoints, is_stale
+from vsbbf.disk.maintenance.checkpoints import Checkpoints
 from vsbbf.disk.maintenance.reclaiming import Reclaimer
 from vsbbf.disk.maintenance.scheduler import MaintenanceScheduler
-from vsbbf.disk.recovery.repairs import keep_damaged_files, repair_directory
+from vsbbf.disk.recovery.repairs import prepare_directory
 from vsbbf.disk.recovery.replay import Recovery
 from vsbbf.disk.recovery.scan import DirectoryScan, cause_of
 from vsbbf.disk.reserve import SpaceReserve, require_space
@@ -33,7 +33,6 @@ from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.store.entry import NO_METADATA, Entry, FilterMetadata
 from vsbbf.store.names import NameLocks
 from vsbbf.store.persistence import Fsync, Persistence, StorageStats
-from vsbbf.units import format_size
 
 # What closing may take at most: for a checkpoint, for the last sync, and for other threads.
 CLOSING_CHECKPOINT_SECONDS = 1.5
@@ -293,47 +292,17 @@ class DiskPersistence(Persistence):
     def _adopt_recovered(self, scan: DirectoryScan, recovery: Recovery) -> None:
         for name, filter_id in scan.catalogue.ids.items():
             core, damage = recovery.cores.get(filter_id), scan.catalogue.bases[filter_id].damage
-            metadata, last_record_numbers = (
-                scan.catalogue.metadata.get(filter_id, NO_METADATA),
-                recovery.last_record_numbers,
-            )
-            self._adopt(
-                Entry(
-                    name, core, damage, metadata, filter_id, last_record_numbers.get(filter_id, 0)
-                )
-            )
+            metadata = scan.catalogue.metadata.get(filter_id, NO_METADATA)
+            last_number = recovery.last_record_numbers.get(filter_id, 0)
+            self._adopt(Entry(name, core, damage, metadata, filter_id, last_number))
             if damage:
                 _logger.error("filter %r is damaged and answers only errors: %s", name, damage)
-
-    def _make_room_for_repairs(self, scan: DirectoryScan) -> None:
-        """The disk may be full as well. Leaving a damaged log behind takes a checkpoint."""
-        needed_bytes = 2 * len(scan.found_manifest.data)
-        if scan.damage:
-            stale = (each for each in self._entries.values() if is_stale(each, scan.catalogue))
-            needed_bytes += sum(each.core.charged_bytes for each in stale if each.core)
-        try:
-            self._reserve.release(self._reserve.require_loan(needed_bytes))
-        except OSError:
-            if scan.damage:
-                raise Error(
-                    f"setting the damaged filters aside needs {format_size(needed_bytes)} of free "
-                    f"space in {self._directory.path}: make room, or move it to a larger disk"
-                ) from None
 
     async def _resume(self, scan: DirectoryScan) -> None:
         """Put the directory in order, and start the log and its upkeep."""
         directory, catalogue = self._directory, scan.catalogue
         self._reserve = reserve = SpaceReserve(directory.reserve_path)
-        if scan.damage or scan.found_manifest.outdated:
-            self._make_room_for_repairs(scan)
-        damaged_snapshots = keep_damaged_files(scan)
-        segment, end = scan.last_segment, scan.end
-        if scan.damage:  # the old log stays as it is until the manifest has left it behind
-            serial = max([segment.serial, scan.synced[0], *directory.segments()]) + 1
-            segment, end = segment._replace(serial=serial), 0
-        else:
-            repair_directory(scan)
-
+        segment, end, damaged_snapshots = prepare_directory(scan, reserve, self._entries.values())
         writer = WalWriter(directory, segment, end, reserve.size_bytes)
         sync_always = self._fsync == "always"
         self._wal = wal = Wal(writer, reserve, scan.last_number, sync_always, catalogue.needs)

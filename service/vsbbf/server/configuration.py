@@ -4,6 +4,7 @@ import math
 import resource
 import ssl
 from contextlib import suppress
+from dataclasses import replace
 
 from vsbbf.disk.persistence import DiskPersistence
 from vsbbf.edge.tokens import Tokens
@@ -13,6 +14,7 @@ from vsbbf.follow.source import parse_source
 from vsbbf.limits import Limits
 from vsbbf.memory.machine import memory_limit_bytes
 from vsbbf.secret_files import read_secret
+from vsbbf.server.limit_flags import LimitFlags, read_limits
 from vsbbf.server.settings import Settings
 from vsbbf.store.backend import Backend
 from vsbbf.store.persistence import Persistence
@@ -71,21 +73,15 @@ def _followers(settings: Settings) -> list[Follower]:
     return list(map(Follower, sources))
 
 
-def limits(settings: Settings) -> Limits:
-    if not math.isfinite(settings.idle_timeout + settings.slow_timeout):
+def limits(flags: LimitFlags) -> Limits:
+    """Return the limits that the flags ask for, cut down to what this process can honour."""
+    wanted = read_limits(flags, memory_limit_bytes())
+    if not math.isfinite(wanted.idle_timeout_seconds + wanted.slow_timeout_seconds):
         raise Error("--idle-timeout and --slow-timeout must be finite numbers of seconds")
-    return Limits(
-        max_body_bytes=_size("--max-body", settings.max_body),
-        max_batch_keys=settings.max_batch_keys,
-        max_key_bytes=min(_size("--max-key-size", settings.max_key_size), 1 << 32),
-        max_json_depth=settings.max_json_depth,
-        max_filters=settings.max_filters,
-        max_in_flight_bytes=_size("--max-in-flight", settings.max_in_flight),
-        max_connections=_affordable_connections(settings.max_connections),
-        max_metric_filters=settings.max_metric_filters,
-        idle_timeout_seconds=settings.idle_timeout,
-        resp_idle_timeout_seconds=settings.resp_idle_timeout,
-        slow_timeout_seconds=settings.slow_timeout,
+    return replace(
+        wanted,
+        max_key_bytes=min(wanted.max_key_bytes, 1 << 32),
+        max_connections=_affordable_connections(wanted.max_connections),
     )
 
 

@@ -22,6 +22,7 @@ from vsbbf.http.listener import HttpListener
 from vsbbf.memory.machine import memory_limit_bytes
 from vsbbf.resp.listener import RespListener
 from vsbbf.server import configuration, sockets
+from vsbbf.server.limit_flags import LimitFlags
 from vsbbf.server.settings import Settings
 from vsbbf.units import format_size
 
@@ -37,8 +38,8 @@ _Listen: TypeAlias = Callable[[], HttpListener | RespListener]
 _logger = logging.getLogger("vsbbf")
 
 
-def run(settings: Settings) -> None:
-    budget_bytes, limits = configuration.budget_bytes(settings), configuration.limits(settings)
+def run(settings: Settings, limit_flags: LimitFlags) -> None:
+    budget_bytes, limits = configuration.budget_bytes(settings), configuration.limits(limit_flags)
     tokens, tls = configuration.tokens(settings), configuration.tls_context(settings)
     context = Context(configuration.backend(settings, budget_bytes, limits), Load(limits), tokens)
     has_port = not settings.socket or settings.resp_port is not None

@@ -7,21 +7,12 @@ from typing import Annotated
 
 from typer import Option
 
-from vsbbf.limits import Limits
-from vsbbf.units import format_size
-
 DEFAULT_DATA_DIR = Path("vsbbf-data")
-
-_LIMITS = Limits()
 
 
 class FsyncMode(StrEnum):
     always = "always"
     everysec = "everysec"
-
-
-def _size(size_bytes: int) -> str:
-    return format_size(size_bytes).replace(" ", "")
 
 
 @dataclass(frozen=True, repr=False)  # it holds secrets
@@ -85,29 +76,3 @@ class Settings:
     ] = None
     tls_cert: Annotated[Path | None, Option(help="A PEM certificate chain.")] = None
     tls_key: Annotated[Path | None, Option(help="Its key, if not in that file.")] = None
-
-    max_body: Annotated[str, Option(help="A batch's size.")] = _size(_LIMITS.max_body_bytes)
-    max_batch_keys: Annotated[int, Option(help="Keys in a batch.", min=1)] = _LIMITS.max_batch_keys
-    max_key_size: Annotated[str, Option(help="A key's size.")] = _size(_LIMITS.max_key_bytes)
-    max_json_depth: Annotated[int, Option(help="Levels of JSON.", min=2, max=128)] = (
-        _LIMITS.max_json_depth
-    )
-    max_filters: Annotated[int, Option(help="Filters.", min=1)] = _LIMITS.max_filters
-    max_in_flight: Annotated[str, Option(help="The memory of all requests under way.")] = _size(
-        _LIMITS.max_in_flight_bytes
-    )
-    max_connections: Annotated[int, Option(help="Open connections.", min=1)] = (
-        _LIMITS.max_connections
-    )
-    max_metric_filters: Annotated[int, Option(help="Filters with metrics of their own.", min=0)] = (
-        _LIMITS.max_metric_filters
-    )
-    idle_timeout: Annotated[
-        float, Option(help="Seconds that a connection may be idle.", min=0.1)
-    ] = _LIMITS.idle_timeout_seconds
-    resp_idle_timeout: Annotated[
-        float | None, Option(help="The same on the Redis port, after AUTH.", min=0.1)
-    ] = None
-    slow_timeout: Annotated[
-        float, Option(help="Seconds for each MiB of a request or an answer.", min=0.1)
-    ] = _LIMITS.slow_timeout_seconds

@@ -77,6 +77,13 @@ class BadBytes(NamedTuple):
     number: int = 0
 
 
+class SyncedPosition(NamedTuple):
+    """The log is known to be on disk up to this offset in the segment with this serial."""
+
+    serial: int = 0
+    offset: int = 0
+
+
 class Segment(NamedTuple):
     """A record's checksum covers its place, so that none is valid anywhere else."""
 
@@ -101,11 +108,11 @@ class Segment(NamedTuple):
         fields = _SYNCED_POSITION.pack(self.serial, offset)
         return fields + self._replace(serial=0)._checksum(fields, 0)
 
-    def decode_synced_position(self, data: bytes) -> tuple[int, int]:
+    def decode_synced_position(self, data: bytes) -> SyncedPosition:
         """A serial and an offset, or zeros if there is no intact mark."""
         serial, offset = _SYNCED_POSITION.unpack_from(data.ljust(_SYNCED_POSITION.size))
         intact = data == self._replace(serial=serial).encode_synced_position(offset)
-        return (serial, offset) if intact else (0, 0)
+        return SyncedPosition(serial, offset) if intact else SyncedPosition()
 
     def scan(self, file: BinaryIO) -> Iterator[tuple[int, WalRecord | FlippedBit | BadBytes]]:
         """Every record and fault, with its offset."""

@@ -5,17 +5,63 @@ Nothing that is damaged is deleted: it is kept under `damaged/`. Everything here
 
 import logging
 import os
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
+from vsbbf.disk.format.records import Segment
+from vsbbf.disk.maintenance.checkpoints import is_stale
 from vsbbf.disk.recovery.scan import DirectoryScan
-from vsbbf.disk.reserve import is_out_of_space
+from vsbbf.disk.reserve import SpaceReserve, is_out_of_space
 from vsbbf.disk.threads import remove
+from vsbbf.errors import Error
 from vsbbf.filesystem import replace_file, sync_file, sync_path
+from vsbbf.store.entry import Entry
+from vsbbf.units import format_size
 
 _logger = logging.getLogger("vsbbf")
 
 
-def keep_damaged_files(scan: DirectoryScan) -> list[Path]:
+class PreparedDirectory(NamedTuple):
+    """Says where the log goes on, and which snapshots to delete once the manifest is past them."""
+
+    segment: Segment
+    offset: int
+    damaged_snapshots: list[Path]
+
+
+def prepare_directory(
+    scan: DirectoryScan, reserve: SpaceReserve, entries: Iterable[Entry]
+) -> PreparedDirectory:
+    """Repair what has cost nothing, and keep a copy of whatever is damaged."""
+    if scan.damage or scan.found_manifest.outdated:
+        _make_room(scan, reserve, entries)
+    damaged_snapshots = _keep_damaged_files(scan)
+    if not scan.damage:
+        _repair_directory(scan)
+        return PreparedDirectory(scan.last_segment, scan.end, damaged_snapshots)
+    # The old log stays as it is until the manifest has left it behind.
+    serial = max([scan.last_segment.serial, scan.synced.serial, *scan.directory.segments()]) + 1
+    return PreparedDirectory(scan.last_segment._replace(serial=serial), 0, damaged_snapshots)
+
+
+def _make_room(scan: DirectoryScan, reserve: SpaceReserve, entries: Iterable[Entry]) -> None:
+    """Borrow from the reserve if the disk is full. Leaving a damaged log takes a checkpoint."""
+    needed_bytes = 2 * len(scan.found_manifest.data)
+    if scan.damage:
+        stale = (each for each in entries if is_stale(each, scan.catalogue))
+        needed_bytes += sum(each.core.charged_bytes for each in stale if each.core)
+    try:
+        reserve.release(reserve.require_loan(needed_bytes))
+    except OSError:
+        if scan.damage:
+            raise Error(
+                f"setting the damaged filters aside needs {format_size(needed_bytes)} of free "
+                f"space in {scan.directory.path}: make room, or move it to a larger disk"
+            ) from None
+
+
+def _keep_damaged_files(scan: DirectoryScan) -> list[Path]:
     """Keep all that a salvage could use, and return the snapshots among it, to be deleted."""
     directory, bases, intact_ids = scan.directory, scan.catalogue.bases, scan.intact_ids()
     paths = list(scan.found_manifest.damaged)
@@ -39,7 +85,7 @@ def keep_damaged_files(scan: DirectoryScan) -> list[Path]:
     return snapshots
 
 
-def repair_directory(scan: DirectoryScan) -> None:
+def _repair_directory(scan: DirectoryScan) -> None:
     """Bring a directory that has lost nothing to the state that the survey made of it."""
     directory, found = scan.directory, scan.found_manifest
     for repair in scan.repairs:

@@ -15,6 +15,7 @@ from vsbbf.disk.format.records import (
     FlippedBit,
     RecordKind,
     Segment,
+    SyncedPosition,
     WalRecord,
 )
 from vsbbf.disk.recovery.outline import LayerOutline
@@ -41,7 +42,7 @@ class DirectoryScan:
         self.last_number = max((base.number for base in self.catalogue.bases.values()), default=0)
         self.torn: str | None = None
         """What is cut off as never acknowledged."""
-        self.synced = (0, 0)
+        self.synced = SyncedPosition()
         """The serial and offset that the log is known to have reached."""
         self.wal_weight = 0
         self.needed_bytes = 0
