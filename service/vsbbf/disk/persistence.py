@@ -26,7 +26,7 @@ from vsbbf.filesystem import sync_path
 from vsbbf.filter.changes import Change, Shrunk
 from vsbbf.filter.format.header import encode_header, filter_charge, header_after_clear, header_of
 from vsbbf.filter.format.stream import Export
-from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
+from vsbbf.kernel.buffers import Bytes
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.cooperative import run_cooperatively
@@ -38,9 +38,6 @@ from vsbbf.store.persistence import Fsync, Persistence, StorageStats
 CLOSING_CHECKPOINT_SECONDS = 1.5
 CLOSING_SYNC_SECONDS = 1.5
 CLOSING_THREADS_SECONDS = 0.5
-
-_FEW_KEYS = 64
-"""Up to this many keys, it costs little to check whether an insert would change anything."""
 
 _logger = logging.getLogger("vsbbf")
 
@@ -107,8 +104,7 @@ class DiskPersistence(Persistence):
     def can_acknowledge_now(self, entry: Entry, digests: Bytes) -> bool:
         """An insert needs no record if its keys are there already, and their bits committed."""
         return (
-            len(digests) <= _FEW_KEYS * DIGEST_BYTES
-            and self._wal.is_committed
+            self._wal.is_committed
             and not (entry.unsaved or entry.name in self._unapplied)
             and not self._maintenance.start_if_due()
             and entry.require_core().is_unchanged_by(digests)

@@ -24,6 +24,7 @@ from vsbbf.scheduling.steps import SLICE_KEYS, Steps, finish
 REFUSED = 2
 """Among an insert's flags, a key that a full filter did not take."""
 
+_SAMPLE_DIGEST_BYTES = 64 * DIGEST_BYTES
 _NEGATE = bytes([1]) + bytes(255)
 _REFUSE_ABSENT = bytes([REFUSED]) + bytes(255)
 
@@ -111,7 +112,7 @@ class Core:
         """Flag the keys of one slice that may be present."""
         present = bytearray(len(digests) // DIGEST_BYTES)
         counters = self.counters
-        for generation in self.live():
+        for generation in self.live() if self.plan.window else self.generations:
             counters.present_keys += generation.query(digests, present)
         counters.queried_keys += len(present)
         return present
@@ -155,8 +156,14 @@ class Core:
 
         With a window that is never certain, since a new generation may begin at any moment.
         """
-        present = bytearray(len(digests) // DIGEST_BYTES)
-        return not self.plan.window and self.generations[0].query(digests, present) == len(present)
+        if self.plan.window:
+            return False
+        # The first few keys settle it for most batches that have new ones.
+        for part in (digests[:_SAMPLE_DIGEST_BYTES], digests[_SAMPLE_DIGEST_BYTES:]):
+            present = bytearray(len(part) // DIGEST_BYTES)
+            if part and self.generations[0].query(part, present) < len(present):
+                return False
+        return True
 
     def insert_while_there_is_room(self, digests: Bytes) -> Steps[bytearray]:
         """Like `insert`, up to the first key that does not fit.

@@ -146,10 +146,10 @@ class Batch:
         if digests is None:
             return None
         if head.inserting:
-            inserted = store.insert_now(head.name, digests)
-            return inserted and _encode_reply(head, inserted.added, _insert_extra(inserted))
+            result = store.insert_now(head.name, digests)
+            return _encode_reply(head, result.added, _insert_extra(result)) if result else None
         found = store.query_now(head.name, digests, head.options)
-        return found and _encode_reply(head, found.present, _query_extra(found))
+        return _encode_reply(head, found.present, _query_extra(found)) if found else None
 
     async def answer(self, store: Backend) -> Reply:
         """Answer, however long that takes. What `answer_now` has decoded is not decoded again."""

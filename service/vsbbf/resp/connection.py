@@ -13,6 +13,7 @@ from vsbbf.edge.load import SMALL_REQUEST_BYTES, Reservation, Stopwatch
 from vsbbf.errors import OverloadedError
 from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.dispatcher import Dispatcher
+from vsbbf.resp.fast_path import FastPath
 from vsbbf.resp.reader import CommandBatch, CommandReader, ForeignProtocolError, ProtocolError
 from vsbbf.resp.replies import encode_error
 from vsbbf.resp.session import Session, SharedState
@@ -35,9 +36,12 @@ class RespConnection(asyncio.Protocol):
         self._connections, self._load = connections, shared.context.load
         self._session = Session(shared)
         self._dispatcher = Dispatcher(self._session)
+        self._fast_path = FastPath(self._session)
         self._reader = CommandReader(self._load.limits)
         self._input, self._output = Reservation(self._load), Reservation(self._load)
         self._stopwatch = Stopwatch()
+        self._is_idle = False
+        """It is logged in to database 0, and nothing is half read, queued, running or unsent."""
         self._is_stopping = self._is_read_paused = self._peer_is_done = self._is_lost = False
         self._drained: asyncio.Future[None] | None = None
         """While the peer is not reading its replies, this waits for it to catch up."""
@@ -47,6 +51,7 @@ class RespConnection(asyncio.Protocol):
         self._transport = transport  # type: ignore[assignment]
         self._load.opened(self)
         self._connections.add(self)
+        self._wait_for_data()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._is_stopping = self._is_lost = True
@@ -56,12 +61,15 @@ class RespConnection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         try:
-            self._received_bytes += len(data)
-            self._reader.buffer += data
-            if self.task or self._is_stopping:
-                self._limit_read_ahead()
-            elif not self._answer_now(item := self._next_item()):
-                self.task = asyncio.create_task(self._serve(item))
+            reader, batch = self._reader, None
+            reader.buffer += data
+            if self._is_idle:
+                batch = reader.next_batch()
+                if batch and not reader.buffer and (replies := self._fast_path.answer(batch)):
+                    self._transport.write(replies)
+                    self._writes += 1
+                    return
+            self._start_general_path(batch, len(data))
         except Exception as error:
             self._fail(error)
 
@@ -71,6 +79,7 @@ class RespConnection(asyncio.Protocol):
         return bool(self.task) and not self._transport.get_extra_info("sslcontext")
 
     def pause_writing(self) -> None:
+        self._is_idle = False
         self._drained = asyncio.get_running_loop().create_future()
         self._output.reset(self._transport.get_write_buffer_size())
 
@@ -83,7 +92,7 @@ class RespConnection(asyncio.Protocol):
 
     def stop(self) -> None:
         """Hang up after the command under way."""
-        self._is_stopping = True
+        self._is_stopping, self._is_idle = True, False
         if not self.task:
             self._transport.close()
 
@@ -110,24 +119,24 @@ class RespConnection(asyncio.Protocol):
         if timeout is not None and seconds > timeout:
             self._transport.abort()
 
-    def _answer_now(self, item: CommandBatch | Arguments | None) -> bool:
-        """Try the fast path, and return whether it has answered."""
-        if not isinstance(item, CommandBatch) or self._reader.buffer or self._drained:
-            return False
-        if not (replies := self._dispatcher.answer_now(item)):
-            return False
-        self._transport.write(replies)
-        self._writes += 1
-        self._input.reset()
-        return True
+    def _start_general_path(self, batch: CommandBatch | None, received_bytes: int) -> None:
+        """Have a task deal with what has arrived, beginning with a batch that was declined."""
+        self._is_idle = False
+        self._received_bytes += received_bytes
+        if not (self.task or self._is_stopping):
+            self._input.reset(max(received_bytes, len(self._reader.buffer)))
+            self.task = asyncio.create_task(self._serve(batch))
+        elif len(self._reader.buffer) > _READ_AHEAD_BYTES and not self._is_read_paused:
+            self._is_read_paused = True
+            self._transport.pause_reading()
 
-    async def _serve(self, first: CommandBatch | Arguments | None) -> None:
-        """Run the general path, from the command that has been read until none is left."""
+    async def _serve(self, declined: CommandBatch | None) -> None:
+        """Run the general path until no whole command is left."""
         try:
             turn = Turn()
-            if first:
-                await self._dispatch(first)
-                del first  # It may be large, and this task may go on for long.
+            if declined:
+                await self._dispatch(declined)
+                del declined  # This task may go on for long, and must not keep the digests.
             while not (self._is_stopping or self._session.quitting):
                 if item := self._next_item():
                     await self._dispatch(item)
@@ -146,9 +155,20 @@ class RespConnection(asyncio.Protocol):
                 self.stop()
                 if self._is_lost:
                     self._release()
-            elif self._is_read_paused:
-                self._is_read_paused = False
-                self._transport.resume_reading()
+            else:
+                self._wait_for_data()
+
+    def _wait_for_data(self) -> None:
+        self._is_idle = (
+            bool(self._session.role)
+            and not self._session.wants_other_database
+            and self._reader.is_between_commands
+            and self._dispatcher.queued is None
+            and self._drained is None
+        )
+        if self._is_read_paused:
+            self._is_read_paused = False
+            self._transport.resume_reading()
 
     async def _dispatch(self, item: CommandBatch | Arguments) -> None:
         await self._dispatcher.dispatch(item)
@@ -169,11 +189,6 @@ class RespConnection(asyncio.Protocol):
             return None
         return item
 
-    def _limit_read_ahead(self) -> None:
-        if len(self._reader.buffer) > _READ_AHEAD_BYTES and not self._is_read_paused:
-            self._is_read_paused = True
-            self._transport.pause_reading()
-
     async def _flush(self) -> None:
         replies = await self._dispatcher.take_replies()
         if self._transport.is_closing():
@@ -188,7 +203,7 @@ class RespConnection(asyncio.Protocol):
 
     def _fail(self, error: Exception) -> None:
         """Hang up, since replies may be lost and a later one could pass for an earlier one."""
-        self._is_stopping = True
+        self._is_stopping, self._is_idle = True, False
         try:
             failure = as_error(error, "a connection to the Redis port")
             self._session.context.metrics.errors["resp", failure.code] += 1

@@ -19,8 +19,6 @@ from vsbbf.units import format_size
 
 _NEVER_QUEUED = ("multi", "exec", "discard", "quit", "reset")
 _QUEUED_OVERHEAD_BYTES = 256
-_BATCH_COMMANDS = {True: TABLE[b"bf.add"], False: TABLE[b"bf.exists"]}
-"""A batch is checked and counted as one of these, by whether it inserts."""
 
 
 class _Call(NamedTuple):
@@ -44,30 +42,12 @@ class Dispatcher:
         self.queued: list[_Call] | None = None
         """Since MULTI."""
         self.reply_bytes = 0
-        self._latency = session.context.metrics.latency
+        self._gate, self._latency = session.shared.gate, session.context.metrics.latency
         self._queue_reservation = Reservation(session.context.load)
         self._transaction_has_errors = False
         self._replies: list[bytes] = []
         self._inserts: list[tuple[int, int]] = []
         """The replies that wait for a commit, each with its number of commands."""
-
-    def answer_now(self, batch: CommandBatch) -> bytes | None:
-        """Return a batch's replies on the fast path, or None to leave it to `dispatch`."""
-        session, command, started = self.session, _BATCH_COMMANDS[batch.inserting], perf_counter()
-        if (
-            self.queued is not None
-            or session.role < command.role
-            or session.wants_other_database
-            or session.shared.gate.blocks(batch.name)
-        ):
-            return None
-        try:
-            replies = bloom.run_batch_now(session, batch)
-        except Error:
-            return None  # Nothing has changed. `dispatch` finds the same fault, and reports it.
-        if replies:
-            self._latency["resp", command.name].observe(perf_counter() - started, batch.commands)
-        return replies
 
     async def dispatch(self, item: CommandBatch | Arguments) -> None:
         count = item.commands if isinstance(item, CommandBatch) else 1
@@ -76,12 +56,11 @@ class Dispatcher:
             if call.command.name in _NEVER_QUEUED:
                 await self._control_transaction(call)
             elif self.queued is None:
-                gate, scope = self.session.shared.gate, call.scope
-                await gate.enter(scope)
+                await self._gate.enter(scope := call.scope)
                 try:
                     await self._run(call)
                 finally:
-                    gate.leave(scope)
+                    self._gate.leave(scope)
             else:
                 self._enqueue(call, self.queued)
         except Error as error:
@@ -109,7 +88,7 @@ class Dispatcher:
 
     def _look_up(self, item: CommandBatch | Arguments) -> Command:
         if isinstance(item, CommandBatch):
-            command = _BATCH_COMMANDS[item.inserting]
+            command = TABLE[b"bf.add" if item.inserting else b"bf.exists"]
         else:
             command = look_up(item)
             try:
@@ -162,7 +141,7 @@ class Dispatcher:
 
     async def _execute_transaction(self, calls: list[_Call]) -> None:
         self._reply(b"*%d\r\n" % sum(call.commands for call in calls))
-        async with self.session.shared.gate.holding({call.scope for call in calls}):
+        async with self._gate.holding({call.scope for call in calls}):
             turn = Turn()
             for call in calls:
                 try:

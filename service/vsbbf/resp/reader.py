@@ -1,7 +1,7 @@
 """From a connection's bytes to commands. No I/O happens here."""
 
 import re
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from vsbbf import kernel
 from vsbbf.kernel.buffers import Bytes
@@ -27,7 +27,8 @@ _ESCAPE = re.compile(rb"\\(?:x([0-9a-fA-F]{2})|(.))", re.S)
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"b": b"\b", b"a": b"\a"}
 
 
-class CommandBatch(NamedTuple):
+@dataclass(slots=True)
+class CommandBatch:
     """Commands in a row that all add to one filter, or all query it, as one batch."""
 
     inserting: bool
@@ -59,7 +60,9 @@ class CommandReader:
     def __init__(self, limits: Limits) -> None:
         self.buffer = bytearray()
         self._limits = limits
-        self._max_batch_keys = min(SLICE_KEYS, limits.max_batch_keys)
+        self._max_keys = min(SLICE_KEYS, limits.max_batch_keys)
+        self._may_be_batch = True
+        """This is False once the first command in the buffer has been tried as a batch."""
         self._argument_count = self._arguments_left = self._checked = 0
         """Of a command whose first line is read: its words, and how far they are known whole."""
 
@@ -68,21 +71,36 @@ class CommandReader:
         return not (self.buffer or self._argument_count)
 
     def next(self, trusted: bool = True) -> CommandBatch | Arguments | None:
-        """None until there is more in the buffer. Anyone may send a small command."""
+        """Return the next batch or command, or None until more has arrived.
+
+        A peer that is not trusted, because it has not logged in, may send only small commands.
+        """
+        if self.buffer and self._may_be_batch and (batch := self.next_batch(trusted)):
+            return batch
+        command = self._next_command(trusted)
+        self._may_be_batch = command is not None or self.is_between_commands
+        return command
+
+    def next_batch(self, trusted: bool = True) -> CommandBatch | None:
+        """Take the whole adds or queries that the buffer starts with. Call it between commands."""
+        limits = self._limits
+        if found := kernel.hash_commands(self.buffer, 0, self._max_keys, limits.max_key_bytes):
+            inserting, name, digests, reply_lengths, end = found
+            if end <= (limits.max_body_bytes if trusted else MAX_HEAD_BYTES):
+                del self.buffer[:end]
+                return CommandBatch(inserting, name, digests, reply_lengths)
+        self._may_be_batch = False
+        return None
+
+    def _next_command(self, trusted: bool) -> Arguments | None:
+        """Take one command of any kind once it is whole, and raise as soon as it cannot be."""
         buffer = self.buffer
         max_bytes = self._limits.max_body_bytes if trusted else MAX_HEAD_BYTES
         if not self._argument_count:
-            if not buffer:
-                return None
-            limits = self._limits
-            if found := kernel.hash_commands(buffer, 0, self._max_batch_keys, limits.max_key_bytes):
-                inserting, name, digests, reply_lengths, end = found
-                if end <= max_bytes:
-                    del buffer[:end]
-                    return CommandBatch(inserting, name, digests, reply_lengths)
             if nothing := _NOTHING.match(buffer):
                 del buffer[: nothing.end()]
-                return self.next(trusted)
+            if not buffer:
+                return None
             if buffer[0] != ord("*"):
                 return self._inline()
             if not self._begin_array():

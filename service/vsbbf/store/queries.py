@@ -8,20 +8,15 @@ from vsbbf.store.index import NameIndex
 from vsbbf.store.results import QueryOptions, QueryResult
 
 
-def query_now(entry: Entry, digests: Bytes, options: QueryOptions) -> QueryResult | None:
-    """Answer a query of one slice. Return None if it is longer, or has to wait for a fence."""
-    if len(digests) > SLICE_DIGEST_BYTES or (entry.mirror and options.needs_fence):
-        return None
-    return _query_slice(entry, digests, options)
-
-
 async def query(index: NameIndex, name: str, digests: Bytes, options: QueryOptions) -> QueryResult:
     """Answer a query of any size, after catching up with a followed store if it asks for that."""
     mirror = index.entry(name).mirror
     if mirror and options.needs_fence and (doubt := await mirror.fence()):
         return QueryResult(all_flagged(digests), doubt)
     result = await run_cooperatively(_query_slices(index, name, memoryview(digests), options))
-    return result._replace(prefix=mirror.prefix) if mirror and options.if_complete else result
+    if mirror and options.if_complete:
+        result.prefix = mirror.prefix
+    return result
 
 
 def _query_slices(
@@ -32,15 +27,16 @@ def _query_slices(
         if start:
             yield
         # By now the name may have been swapped away from its filter, and that one cleared.
-        part = _query_slice(index.entry(name), digests[start : start + SLICE_DIGEST_BYTES], options)
+        part = query_slice(index.entry(name), digests[start : start + SLICE_DIGEST_BYTES], options)
         if part.doubt:
             return QueryResult(all_flagged(digests), part.doubt)
         present += part.present
     return QueryResult(present)
 
 
-def _query_slice(entry: Entry, digests: Bytes, options: QueryOptions) -> QueryResult:
-    core = entry.require_core()
-    if doubt := entry.doubt(options.if_complete):
+def query_slice(entry: Entry, digests: Bytes, options: QueryOptions) -> QueryResult:
+    """Answer a query of at most one slice, from the filter as it is now."""
+    core = entry.core or entry.require_core()
+    if (entry.mirror or options.if_complete) and (doubt := entry.doubt(options.if_complete)):
         return QueryResult(all_flagged(digests), doubt)
     return QueryResult(core.query(digests))

@@ -12,7 +12,8 @@ from vsbbf.store.mirror import Doubt, FollowStats
 from vsbbf.store.persistence import StorageStats
 
 
-class InsertResult(NamedTuple):
+@dataclass(slots=True)
+class InsertResult:
     added: bytearray
     over_capacity: bool
 
@@ -33,7 +34,8 @@ class QueryOptions(NamedTuple):
 DEFAULT_OPTIONS = QueryOptions()
 
 
-class QueryResult(NamedTuple):
+@dataclass(slots=True)
+class QueryResult:
     present: bytearray
     doubt: Doubt | None = None
     prefix: str = ""

@@ -40,7 +40,7 @@ from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing.plan import Plan, check_fits, make_plan, require_same_plan
 from vsbbf.filter.spec import Spec, parse_spec
 from vsbbf.filter.stats import Stats, check_can_mark_complete, describe
-from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
+from vsbbf.kernel.buffers import DIGEST_BYTES, SLICE_DIGEST_BYTES, Bytes
 from vsbbf.limits import Limits
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock, steady_time
@@ -117,7 +117,10 @@ class Store:
         self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS
     ) -> QueryResult | None:
         """Answer a query if that needs no wait and no pause, and otherwise return None."""
-        return queries.query_now(self._index.entry(name), digests, options)
+        entry = self._index.entry(name)
+        if len(digests) > SLICE_DIGEST_BYTES or (entry.mirror and options.needs_fence):
+            return None
+        return queries.query_slice(entry, digests, options)
 
     async def query(
         self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS

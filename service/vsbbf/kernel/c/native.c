@@ -220,7 +220,8 @@ static PyObject *skip_arguments(PyObject *module, PyObject *args) {
         PyErr_SetString(PyExc_ValueError, "start is out of range");
     } else {
         const uint8_t *first = data.buf, *at = first + start, *next;
-        for (span_t argument; left > 0 && (next = read_argument(at, first + data.len, &argument)); left--) at = next;
+        span_t argument;
+        for (; left > 0 && (next = read_argument(at, first + data.len, &argument)); left--) at = next;
         result = Py_BuildValue("nn", (Py_ssize_t)(at - first), left);
     }
     PyBuffer_Release(&data);
@@ -242,14 +243,16 @@ static PyObject *hash_commands(PyObject *module, PyObject *args) {
     if (!digests) goto done;
     command_batch_t batch;
     const uint8_t *first = data.buf, *at = first + start;
-    at = read_commands(at, at + size, (uint8_t *)PyBytes_AS_STRING(digests), (bounds_t){most, longest}, &batch);
+    uint8_t *out = (uint8_t *)PyBytes_AS_STRING(digests);
+    at = read_commands(at, at + size, out, (bounds_t){most, longest}, &batch);
     if (!batch.commands) {
         Py_DECREF(digests);
         result = Py_NewRef(Py_None);
     } else if (_PyBytes_Resize(&digests, (Py_ssize_t)batch.keys * DIGEST_BYTES) == 0) {
         result = Py_BuildValue("Oy#Ny#n", batch.inserting ? Py_True : Py_False, batch.name.data,
                                (Py_ssize_t)batch.name.size, digests, (const char *)batch.reply_lengths,
-                               (Py_ssize_t)(batch.commands * sizeof *batch.reply_lengths), (Py_ssize_t)(at - first));
+                               (Py_ssize_t)(batch.commands * sizeof *batch.reply_lengths),
+                               (Py_ssize_t)(at - first));
     }
 done:
     PyBuffer_Release(&data);

@@ -35,7 +35,8 @@ static size_t digest_arguments(const uint8_t **from, const uint8_t *end, uint8_t
     size_t count = 0, found;
     do {
         for (found = 0; found < MAX_SPANS && has_room(most, count + found, at - *from); found++) {
-            if (!(next = read_argument(at, end, arguments + found)) || arguments[found].size > most.key_bytes) break;
+            if (!(next = read_argument(at, end, arguments + found))) break;
+            if (arguments[found].size > most.key_bytes) break;
             at = next;
         }
         digest_many(arguments, found, end, digests + count * DIGEST_BYTES);
@@ -63,19 +64,20 @@ typedef struct {
 
 /* Returns what follows the batch. */
 static const uint8_t *read_commands(const uint8_t *at, const uint8_t *end, uint8_t *digests,
-                               bounds_t most, command_batch_t *batch) {
+                                    bounds_t most, command_batch_t *batch) {
     for (batch->keys = batch->commands = 0; batch->commands < MAX_BATCH_COMMANDS;) {
         size_t arguments;
         span_t command, name;
         const uint8_t *next = read_number(at, end, '*', &arguments);
         if (!next || arguments < 3 || arguments - 2 > most.keys - batch->keys) break;
-        if (!(next = read_argument(next, end, &command)) || !(next = read_argument(next, end, &name))) break;
+        if (!(next = read_argument(next, end, &command))) break;
+        if (!(next = read_argument(next, end, &name))) break;
 
         int adds = is_command(command, "BF.ADD"), single = adds || is_command(command, "BF.EXISTS");
         int inserting = adds || is_command(command, "BF.MADD");
         if (single ? arguments != 3 : !inserting && !is_command(command, "BF.MEXISTS")) break;
         if (batch->commands && (inserting != batch->inserting || name.size != batch->name.size ||
-                              memcmp(name.data, batch->name.data, name.size)))
+                                memcmp(name.data, batch->name.data, name.size)))
             break;
 
         bounds_t these = {arguments - 2, most.key_bytes};

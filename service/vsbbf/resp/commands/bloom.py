@@ -52,23 +52,14 @@ def _spec(capacity: int, error_rate: float, expansion: int | None) -> dict[str, 
 _DEFAULT_SPEC = _spec(_DEFAULT_CAPACITY, _DEFAULT_ERROR_RATE, _DEFAULT_EXPANSION)
 
 
-def run_batch_now(session: Session, batch: CommandBatch) -> bytes | None:
-    """Run a batch without a wait or a pause, or return None and leave the store unchanged."""
-    name = decode_name(batch.name)
-    if batch.inserting:
-        inserted = session.store.insert_now(name, batch.digests)
-        return inserted and _encode_replies(session, batch, inserted.added)
-    found = session.store.query_now(name, batch.digests)
-    return found and _encode_replies(session, batch, found.present)
-
-
 async def run_batch(
     session: Session, batch: CommandBatch, if_missing: Mapping[str, object] | None = _DEFAULT_SPEC
 ) -> EncodedReply:
     """Run a batch. If its filter is missing, an insert creates that by the spec `if_missing`."""
     store, name = session.store, decode_name(batch.name)
     if batch.inserting:
-        flags, _ = await store.insert_uncommitted(name, batch.digests, if_missing, until_full=True)
+        inserted = await store.insert_uncommitted(name, batch.digests, if_missing, until_full=True)
+        flags = inserted.added
     else:
         try:
             flags = (await store.query(name, batch.digests)).present
