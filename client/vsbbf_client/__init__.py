@@ -1,4 +1,4 @@
-"""The Python client for vsbbf. The names in `__all__` are the whole public API."""
+"""This is the Python client for vsbbf. The names in `__all__` are the whole public API."""
 
 from vsbbf_client._async import AsyncClient, AsyncFilter
 from vsbbf_client._errors import (

@@ -1,4 +1,4 @@
-"""The asyncio client. `_sync.py` documents each method."""
+"""Implements the asyncio client. `_sync.py` documents each method."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 
 class _Pool(NamedTuple):
-    """Serves one event loop of one process. Any other would read the wrong answers, or none."""
+    """A pool serves one event loop of one process, since any other would read the wrong answers."""
 
     owner: tuple[int, asyncio.AbstractEventLoop]
     transport: httpx.AsyncHTTPTransport
@@ -31,7 +31,7 @@ class _Pool(NamedTuple):
 
 
 class AsyncClient:
-    """`Client` for asyncio. Concurrent `add` and `contains` calls share requests."""
+    """This is `Client` for asyncio. Concurrent `add` and `contains` calls share requests."""
 
     def __init__(
         self,
@@ -108,7 +108,7 @@ class AsyncClient:
 
 
 class AsyncFilter:
-    """`Filter` for asyncio. Batches may also be async iterables."""
+    """This is `Filter` for asyncio. Its batches may also be async iterables."""
 
     def __init__(self, client: AsyncClient, name: str) -> None:
         self._run = client._run
@@ -208,6 +208,8 @@ class AsyncFilter:
 
 
 class _Upload:
+    """Reads a file for an upload, without blocking the event loop."""
+
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
 

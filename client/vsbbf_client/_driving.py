@@ -1,4 +1,4 @@
-"""Running a flow: each effect that it yields is performed, and its outcome sent or thrown back."""
+"""Runs a flow: each effect that it yields is performed, and the outcome sent or thrown back."""
 
 from collections.abc import Awaitable, Callable, Generator
 from contextlib import closing

@@ -1,4 +1,4 @@
-"""Where requests go, and how they are retried. No I/O happens here.
+"""Decides where requests go and how they are retried. No I/O happens here.
 
 Work of several steps is written once, as a generator that yields what it needs done. The sync and
 the async client each run those.
@@ -33,7 +33,7 @@ Verify: TypeAlias = bool | str | os.PathLike[str] | ssl.SSLContext
 
 @dataclass(frozen=True, slots=True)
 class Exchange:
-    """Send the request. The body of a 200 goes to `sink` if there is one."""
+    """Asks the shell to send a request. The body of a 200 goes to `sink`, if there is one."""
 
     request: httpx.Request
     sink: Callable[[bytes], object] | None
@@ -41,28 +41,34 @@ class Exchange:
 
 @dataclass(frozen=True, slots=True)
 class Sleep:
+    """Asks the shell to wait."""
+
     seconds: float
 
 
 Effect: TypeAlias = Exchange | Sleep | Callable[[], object]
-"""A callable is file I/O, which must stay off an event loop."""
+"""A flow asks for these. A callable does file I/O, which must stay off an event loop."""
 
 Flow: TypeAlias = Generator[Effect, Any, T]
-"""Is sent each effect's result, or has its exception thrown in."""
+"""A flow is sent each effect's result, or has the effect's exception thrown in."""
 
 
 @dataclass(frozen=True, slots=True)
 class Call:
+    """Describes a request, before a server has been chosen for it."""
+
     method: str
     path: str
     content: Any = None
     headers: Mapping[str, str] = field(default_factory=dict)
     sink: Callable[[bytes], object] | None = None
     repeatable: bool = True
-    """Whether it may be sent again when the first may have been carried out."""
+    """This says whether it may be sent again when the first may have been carried out."""
 
 
 class Endpoint:
+    """Holds the servers' addresses, the retry policy, and what their last answers said."""
+
     def __init__(
         self,
         url: str | Sequence[str],
@@ -79,9 +85,9 @@ class Endpoint:
         self._current = 0
         """Requests stay with one server until it fails."""
         self.over_capacity: set[str] = set()
-        """The filters of which the server said so at their last insert."""
+        """These are the filters of which the server said so at their last insert."""
         self.doubts: dict[str, str] = {}
-        """The filters whose last answer was that every key may be present, and why."""
+        """This maps each filter whose last answer was in doubt to the reason."""
         self._retries = retries
         self._extensions = {"timeout": httpx.Timeout(timeout).as_dict()}
         self._headers = {"authorization": f"Bearer {token}"} if token else {}
@@ -102,7 +108,7 @@ class Endpoint:
         return self._urls[self._current]
 
     def call(self, call: Call) -> Flow[httpx.Response]:
-        """A successful response, after a bounded number of tries."""
+        """Return a successful response, after a bounded number of tries."""
         retries, free_moves = 0, len(self._urls) - 1
         while True:
             server, asked_seconds = self._current, 0.0

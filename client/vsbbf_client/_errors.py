@@ -1,4 +1,4 @@
-"""The exception tree, and which of them a server's refusal becomes."""
+"""Defines the exception tree, and which exception each refusal of a server becomes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,20 +7,20 @@ import httpx
 
 
 class Error(Exception):
-    """The base of every error that the client raises."""
+    """This is the base of every error that the client raises."""
 
     def __init__(
         self, detail: str, status: int | None = None, problem: Mapping[str, Any] | None = None
     ) -> None:
         super().__init__(detail)
         self.status = status
-        """The HTTP status, if the server answered."""
+        """This is the HTTP status, if the server answered."""
         self.problem = dict(problem or {})
-        """The server's whole answer, with figures such as `free_bytes`."""
+        """This is the server's whole answer, with figures such as `free_bytes`."""
         self.code: str | None = self.problem.get("code")
-        """The server's stable name for the cause."""
+        """This is the server's stable name for the cause."""
         self.keys_done = 0
-        """For `add_many` and `contains_many`, how many keys were answered before this error."""
+        """For `add_many` and `contains_many`, this counts the keys answered before the error."""
 
 
 class InvalidRequestError(Error, ValueError):

@@ -1,4 +1,4 @@
-"""Every operation of the client, once, for the sync and the async shell to run."""
+"""Writes each operation of the client once, for the sync and the async shell to run."""
 
 import json
 import logging
@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 File: TypeAlias = str | os.PathLike[str] | BinaryIO
 Operation: TypeAlias = str
-"""The last part of a batch's URL: `insert`, or from `query_operation`."""
+"""This is the last part of a batch's URL: `insert`, or what `query_operation` returns."""
 
 _BITMAP = "application/octet-stream"
 _FILE_TYPE = "application/vnd.vsbbf.filter"
@@ -74,6 +74,8 @@ def list_filters(endpoint: Endpoint, prefix: str) -> Flow[list[Stats]]:
 
 
 class FilterFlows:
+    """Makes the flow for each operation on one filter."""
+
     def __init__(self, endpoint: Endpoint, name: str) -> None:
         if not isinstance(name, str) or not name:
             raise InvalidRequestError(f"a filter's name is text and not empty, unlike {name!r}")
@@ -95,7 +97,7 @@ class FilterFlows:
         return _ask(self._endpoint, Stats, _with_json("PUT", self._path, spec))
 
     def batch(self, operation: Operation, keys: Iterable[Any], done: int = 0) -> Flow[list[bool]]:
-        """`done` is how many keys of the caller's stream came before these."""
+        """Send keys in chunks. `done` counts the keys of the caller's stream that came before."""
         _keys.check_batch(keys)
         # Having a length is no proof that it can be read twice: a progress bar has one too.
         rereadable = isinstance(keys, Sequence | Set | Mapping)
@@ -180,7 +182,10 @@ class FilterFlows:
             partial_path.unlink(missing_ok=True)
 
     def import_(self, source: File, stream: Callable[[BinaryIO], object]) -> Flow[Stats]:
-        """`stream` makes a file into a request body of the kind that the shell can send."""
+        """Upload a file.
+
+        `stream` turns it into a request body of the kind that the shell can send.
+        """
         with ExitStack() as stack:
             if isinstance(source, str | os.PathLike):
                 source = stack.enter_context(Path(source).open("rb"))
@@ -262,5 +267,5 @@ def _plain(value: object) -> object:
 
 
 def _utf8(name: str) -> bytes:
-    """A lone surrogate is passed on, for the server to refuse like any other bad name."""
+    """Encode a name. A lone surrogate is passed on, for the server to refuse as a bad name."""
     return name.encode(errors="surrogatepass")

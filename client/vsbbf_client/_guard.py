@@ -1,4 +1,4 @@
-"""A filter in front of a key-value store."""
+"""Puts a filter in front of a key-value store."""
 
 import asyncio
 import inspect
@@ -30,17 +30,17 @@ class Guard:
         return self._run(self._flows.get(key, default))
 
     def get_many(self, keys: Iterable[Any], default: Any = None) -> list[Any]:
-        """A value for each key, in order."""
+        """Return a value for each key, in order."""
         return self._run(self._flows.get_many(keys, default))
 
     def contains(self, key: Any) -> bool:
-        """Whether the store has the key: the answer is exact."""
+        """Return whether the store has the key. The answer is exact."""
         return self._run(self._flows.contains(key))
 
     __contains__ = contains
 
     def set(self, key: Any, value: Any) -> None:
-        """Raises, and leaves the store as it is, if the filter cannot take the key."""
+        """Store a value. If the filter cannot take the key, raise and leave the store as it is."""
         self.set_many({key: value})
 
     __setitem__ = set
@@ -49,7 +49,7 @@ class Guard:
         self._run(self._flows.set_many(items))
 
     def delete(self, key: Any) -> None:
-        """Does nothing if the key is missing. The filter keeps it."""
+        """Delete a key from the store, if it is there. The filter keeps it."""
         self._run(self._flows.delete(key))
 
     __delitem__ = delete
@@ -78,7 +78,10 @@ class Guard:
 
 
 class AsyncGuard:
-    """`Guard` for asyncio. The filter and the store may each be async, or quick and blocking."""
+    """This is `Guard` for asyncio.
+
+    The filter and the store may each be async, or quick and blocking.
+    """
 
     def __init__(self, filter: Any, store: Any) -> None:
         self._writes: set[asyncio.Task[None]] = set()

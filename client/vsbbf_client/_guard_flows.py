@@ -1,4 +1,4 @@
-"""What a guard does, once, for the sync and the async shell to run.
+"""Writes what a guard does once, for the sync and the async shell to run.
 
 A flow yields calls on the filter and the store, and is sent their results, awaited if need be.
 """
@@ -36,7 +36,11 @@ _logger = logging.getLogger("vsbbf_client")
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class GuardStats:
-    """Counts of keys. `saved` never reached the store; `unfiltered` did since the filter failed."""
+    """Counts the keys that a guard was asked for.
+
+    The `saved` keys never reached the store. The `unfiltered` keys went to it unchecked, because
+    the filter had failed.
+    """
 
     lookups: int = 0
     saved: int = 0
@@ -44,6 +48,8 @@ class GuardStats:
 
 
 class GuardFlows:
+    """Makes the flow for each operation of one guard."""
+
     def __init__(self, filter: Any, store: Any) -> None:
         self.stats = GuardStats()
         self._filter, self._store = filter, store
@@ -121,7 +127,7 @@ class GuardFlows:
         return done
 
     def _screen(self, keys: list[Any]) -> GuardFlow[list[bool]]:
-        """Which keys the store may have."""
+        """Return, for each key, whether the store may have it."""
         possible = None
         try:
             if time.monotonic() >= self._resting_until:
@@ -161,7 +167,7 @@ class GuardFlows:
         return possible
 
     def _announce(self, keys: list[Any]) -> GuardFlow[bool]:
-        """False if the filter follows a store, and so learns of them from that."""
+        """Add keys to the filter. Return False if it follows a store, and learns of them there."""
         add = partial(self._filter.add, keys[0]) if len(keys) == 1 else None
         try:
             yield add or partial(self._filter.add_many, keys)
@@ -189,7 +195,7 @@ class GuardFlows:
 
 
 def _parts_of(keys: Iterable[Any] | AsyncIterable[Any]) -> Callable[[], Any]:
-    """A call that gives the next keys, or an awaitable of them."""
+    """Return a function that gives the next keys, or an awaitable of them."""
     if isinstance(keys, Iterable):
         iterator = iter(keys)
         return lambda: list(islice(iterator, _BACKFILL_KEYS))

@@ -1,4 +1,4 @@
-"""From keys to request bodies of bounded size, and from bitmaps to booleans."""
+"""Turns keys into request bodies of bounded size, and bitmaps into booleans."""
 
 import codecs
 import operator
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, SupportsIndex, TypeAlias
 from vsbbf_client._errors import InvalidKeyError
 
 Key: TypeAlias = str | bytes | SupportsIndex
-"""Not a mutable buffer: a stream could refill it before it is sent."""
+"""A key may not be a mutable buffer, since a stream could refill that before it is sent."""
 
 CHUNK_KEYS = 50_000
 CHUNK_BYTES = 4 << 20
@@ -25,10 +25,12 @@ _FLAGS_OF_BYTE = [tuple(bool(byte >> bit & 1) for bit in range(8)) for byte in r
 
 
 _Piece: TypeAlias = tuple[list[Any], bytes]
-"""Keys that are all text or all bytes, and them with line feeds between."""
+"""A piece is keys that are all text or all bytes, and the same joined by line feeds."""
 
 
 class Chunk(NamedTuple):
+    """Holds the keys of one request, and their encoding."""
+
     body: bytes
     content_type: str
     keys: int
@@ -65,7 +67,7 @@ def check_batch(keys: object) -> None:
 
 
 def chunks(keys: Iterable[Any], first_position: int = 0) -> Iterator[Chunk]:
-    """Always at least one, so that even an empty batch learns of a missing filter."""
+    """Yield at least one chunk, so that even an empty batch learns of a missing filter."""
     pieces: list[_Piece] = []
     count = size = 0
     nothing_sent = True
@@ -129,7 +131,7 @@ def _join(keys: list[Any], position: int) -> _Piece:
 
 
 def _chunk(pieces: list[_Piece], count: int) -> Chunk:
-    """Lines cost no Python code for each key, so they serve unless a key could be misread."""
+    """Encode keys as lines, which is quickest, or with length prefixes if one could be misread."""
     lines = b"\n".join([*(joined for _, joined in pieces), b""])
     if (
         lines.count(b"\n") == count

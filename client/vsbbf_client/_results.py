@@ -1,4 +1,4 @@
-"""Typed answers. Fields that a newer server adds are passed over."""
+"""Defines the typed answers. Fields that a newer server adds are ignored."""
 
 from dataclasses import dataclass, fields, is_dataclass
 from types import UnionType
@@ -19,7 +19,7 @@ class Window:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class BlockStats:
-    """A power-of-two block. `hashes` is its mean number of probes for a key."""
+    """Describes a power-of-two block. `hashes` is its mean number of probes for a key."""
 
     bits: int
     hashes: float
@@ -28,7 +28,7 @@ class BlockStats:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class LayerStats:
-    """One layer. In a window, `generation` is its age: 0 takes new keys."""
+    """Describes one layer. In a window, `generation` is its age, and 0 takes new keys."""
 
     bits: int
     hashes: float
@@ -42,7 +42,7 @@ class LayerStats:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FollowStats:
-    """How a followed filter stands to its source. `progress` is of the scan under way, to 1.
+    """Describes how a followed filter stands to its source. A scan's `progress` runs up to 1.
 
     `prefix` is percent-encoded.
     """
@@ -61,7 +61,7 @@ class FollowStats:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Stats:
-    """A filter's size, load and traffic."""
+    """Describes a filter's size, load and traffic."""
 
     name: str
     bits: int
@@ -90,13 +90,15 @@ class Stats:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FilterPage:
+    """Holds one page of the list of filters."""
+
     filters: list[Stats]
     next: str | None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class PlannedBlock:
-    """A power-of-two block. `hashes` is its mean number of probes for a key."""
+    """Describes a power-of-two block. `hashes` is its mean number of probes for a key."""
 
     bits: int
     hashes: float
@@ -104,7 +106,7 @@ class PlannedBlock:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Plan:
-    """What a spec would build. With a window, each generation has these `blocks`."""
+    """Describes what a spec would build. With a window, each generation has these `blocks`."""
 
     bits: int
     memory_bytes: int
@@ -122,7 +124,10 @@ class Plan:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class StorageStats:
-    """The state of the data directory. `error` says why writes are refused, if they are."""
+    """Describes the state of the data directory.
+
+    `error` says why writes are refused, if they are.
+    """
 
     fsync: str
     error: str | None
@@ -149,7 +154,10 @@ class NodeStats:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ClusterStats:
-    """The cluster as `node` sees it. `replicas` counts the nodes that answer for each shard."""
+    """Describes the cluster as `node` sees it.
+
+    `replicas` counts the nodes that answer for each shard.
+    """
 
     node: str
     shard_count: int
@@ -159,7 +167,7 @@ class ClusterStats:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ServerStats:
-    """The budget, and what runs the server."""
+    """Describes the budget, and what runs the server."""
 
     budget_bytes: int
     used_bytes: int
@@ -175,7 +183,7 @@ class ServerStats:
 
 
 def build(kind: type[T], value: Any) -> T:
-    """An instance of one of these classes from its JSON."""
+    """Build an instance of one of these classes from its JSON."""
     built: T = _convert(kind, value)
     return built
 

@@ -1,4 +1,4 @@
-"""The blocking client."""
+"""Implements the blocking client."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 class Client:
-    """A connection pool to a server. Threads may share it, and a forked process gets its own.
+    """A client is a pool of connections. Threads may share it, and a forked process gets its own.
 
     `url` is `http://`, `https://` or `unix:///path`, or several nodes of one cluster to fail over
     among, as a list or with commas. `timeout` bounds each wait on the network, in seconds.
@@ -49,7 +49,7 @@ class Client:
         return created
 
     def filter(self, name: str) -> Filter:
-        """A handle on a filter. This asks the server nothing."""
+        """Return a handle on a filter. This asks the server nothing."""
         return Filter(self, name)
 
     def import_filter(self, name: str, source: File) -> Filter:
@@ -59,15 +59,15 @@ class Client:
         return imported
 
     def list_filters(self, prefix: str = "") -> list[Stats]:
-        """The stats of the filters whose names start with `prefix`, by name."""
+        """Return the stats of the filters whose names start with `prefix`, by name."""
         return self._run(_flows.list_filters(self._endpoint, prefix))
 
     def plan(self, **spec: Unpack[Spec]) -> Plan:
-        """What `create` would build."""
+        """Return what `create` would build."""
         return self._run(_flows.plan(self._endpoint, spec))
 
     def stats(self) -> ServerStats:
-        """The server's budget and kernel."""
+        """Return the server's budget and kernel."""
         return self._run(_flows.server_stats(self._endpoint))
 
     def close(self) -> None:
@@ -105,7 +105,7 @@ class Client:
 
 
 class Filter:
-    """A filter on a server, from `Client.create` or `Client.filter`.
+    """This is a handle on a filter on a server, from `Client.create` or `Client.filter`.
 
     A key is text, bytes or an integer. A failure always raises; it never reads as "absent".
     """
@@ -120,12 +120,12 @@ class Filter:
 
     @property
     def over_capacity(self) -> bool:
-        """Whether the server said so at this client's last insert into it."""
+        """Return whether the filter was over capacity at this client's last insert into it."""
         return self._flows.over_capacity
 
     @property
     def doubt(self) -> str | None:
-        """Why this client's last query of it reported keys present unchecked, if it did."""
+        """Return why this client's last query reported keys present unchecked, or None."""
         return self._flows.doubt
 
     def add(self, key: Key) -> bool:
@@ -140,7 +140,7 @@ class Filter:
         return self._run(self._flows.batch("insert", keys))
 
     def contains(self, key: Key, *, fresh: bool | None = None, if_complete: bool = False) -> bool:
-        """False is certain, True is probable.
+        """Return whether a key may be present. False is certain, and True is probable.
 
         `fresh=True` first catches up with a followed store, and `fresh=False` skips a cluster's
         read barrier. With `if_complete`, the answer is True unless the filter is marked complete,
@@ -153,11 +153,11 @@ class Filter:
     def contains_many(
         self, keys: Iterable[Key], *, fresh: bool | None = None, if_complete: bool = False
     ) -> list[bool]:
-        """For each key: False is certain, True is probable."""
+        """Return whether each key may be present. False is certain, and True is probable."""
         return self._run(self._flows.batch(_flows.query_operation(fresh, if_complete), keys))
 
     def stats(self) -> Stats:
-        """Size, load, error rate and traffic."""
+        """Return the filter's size, load, error rate and traffic."""
         return self._run(self._flows.stats())
 
     def clear(self) -> Stats:
@@ -169,11 +169,14 @@ class Filter:
         self._run(self._flows.drop())
 
     def mark_complete(self, epoch: str) -> Stats:
-        """Declare that it holds every key of a store. `epoch` is from before they were added."""
+        """Declare that the filter holds every key of a store.
+
+        `epoch` is from the filter's stats before those keys were added.
+        """
         return self._run(self._flows.mark_complete(epoch))
 
     def rebuild(self) -> Stats:
-        """Begin to build a followed filter anew."""
+        """Start to rebuild a followed filter, and return without waiting for that."""
         return self._run(self._flows.rebuild())
 
     def expire(self, seconds: float) -> Stats:

@@ -1,4 +1,4 @@
-"""Variably-Sized Block Bloom Filters, in-process and as a service.
+"""vsbbf offers Variably-Sized Block Bloom Filters, in-process and as a service.
 
 The names in `__all__` are the whole public API. Every submodule is private.
 """

@@ -1,4 +1,4 @@
-"""Every refusal, with the stable code that protocols report it by."""
+"""Defines every refusal, with the stable code that protocols report it by."""
 
 import reprlib
 from typing import ClassVar
@@ -8,21 +8,24 @@ _BRIEF.maxstring = _BRIEF.maxother = 80
 
 
 def quote(value: object) -> str:
-    """A user's value as it may stand in a message: escaped, and cut short."""
+    """Return a user's value as it may stand in a message: escaped, and cut short."""
     if isinstance(value, int) and value.bit_length() > 256:
         return "a number of over 75 digits"
     return _BRIEF.repr(value)
 
 
 class Error(Exception):
-    """The base of every error that vsbbf raises. Its text names the cause and the remedy."""
+    """This is the base of every error that vsbbf raises.
+
+    Its text names the cause and the remedy.
+    """
 
     code: ClassVar[str] = "internal_error"
 
     def __init__(self, detail: str, **facts: object) -> None:
         super().__init__(detail)
         self.facts = facts
-        """The figures behind the message, for programs."""
+        """These are the figures behind the message, for programs."""
 
 
 class InvalidSpecError(Error, ValueError):
@@ -68,22 +71,32 @@ class ReadOnlyError(Error):
 
 
 class InvalidRequestError(Error):
+    """A request's body or one of its parameters is malformed."""
+
     code = "invalid_request"
 
 
 class InvalidNameError(Error):
+    """A filter's name is empty or too long, or has control characters."""
+
     code = "invalid_name"
 
 
 class FilterNotFoundError(Error):
+    """There is no filter of this name."""
+
     code = "filter_not_found"
 
 
 class FilterExistsError(Error):
+    """The name is taken by another filter."""
+
     code = "filter_exists"
 
 
 class FilterFollowedError(Error):
+    """The filter follows a store, and only that changes it."""
+
     code = "filter_followed"
 
 
@@ -94,42 +107,62 @@ class FilterChangedError(Error):
 
 
 class TooLargeError(Error):
+    """A request is over one of the limits."""
+
     code = "too_large"
 
 
 class TooManyFiltersError(Error):
+    """The server holds as many filters as it may."""
+
     code = "too_many_filters"
 
 
 class UnauthorizedError(Error):
+    """The token is missing or wrong."""
+
     code = "unauthorized"
 
 
 class ForbiddenError(Error):
+    """The token does not allow this, or the request comes from a foreign web page."""
+
     code = "forbidden"
 
 
 class NotReadyError(Error):
+    """The server cannot answer yet, for instance because it is still loading."""
+
     code = "not_ready"
 
 
 class OverloadedError(Error):
+    """There is too much under way. Nothing was applied, and the request can be repeated."""
+
     code = "overloaded"
 
 
 class StorageError(Error):
+    """The disk refuses writes."""
+
     code = "storage_failed"
 
 
 class FilterDamagedError(Error):
+    """The filter's stored data is damaged, so it answers only errors."""
+
     code = "filter_damaged"
 
 
 class ClusterUnavailableError(Error):
+    """JetStream or a shard cannot be reached. A change may have been made."""
+
     code = "cluster_unavailable"
 
 
 class NotInClusterError(Error):
+    """A cluster does not offer this operation."""
+
     code = "not_in_cluster"
 
     def __init__(self, what: str) -> None:

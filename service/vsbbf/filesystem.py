@@ -1,4 +1,4 @@
-"""Filter files on a local disk."""
+"""Writes files so that they survive a crash. No other module syncs a file itself."""
 
 import errno
 import fcntl
@@ -18,7 +18,7 @@ def write_file(path: Path, chunks: Iterable[bytes]) -> None:
 
 
 def replace_file(path: Path, chunks: Iterable[bytes]) -> None:
-    """At once, or not at all."""
+    """Replace a file's content at once, or not at all."""
     with staged_file(path, chunks) as staged:
         staged.replace(path)
 

@@ -1,4 +1,4 @@
-"""The bounds on what clients may send. docs/server.md lists them for operators."""
+"""Declares the bounds on what clients may send. docs/server.md lists them for operators."""
 
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple

@@ -1,4 +1,4 @@
-"""Reading a secret that a flag may give directly or in a file."""
+"""Reads a secret that a flag may give directly or in a file."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Sizes as people write and read them."""
+"""Parses and formats sizes as people write them."""
 
 import re
 from fractions import Fraction
@@ -18,7 +18,7 @@ def is_share(size: object) -> bool:
 
 
 def parse_size(size: object, whole_bytes: int, field: str = "memory") -> int:
-    """Bytes from a number of them, from text such as "1.5GiB", or from a share of `whole_bytes`."""
+    """Return the bytes that a number, a size such as "1.5GiB" or a percentage stands for."""
     if isinstance(size, float) and size.is_integer():
         size = int(size)
     if isinstance(size, int) and not isinstance(size, bool) and size > 0:

@@ -1,1 +1,1 @@
-"""The `vsbbf` command."""
+"""Implements the `vsbbf` command. `vsbbf serve` hands over to the package `server`."""

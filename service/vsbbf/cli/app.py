@@ -1,4 +1,4 @@
-"""Declaring a command: its groups of flags, its examples, and how its failures end."""
+"""Declares a command: its groups of flags, its examples, and how its failures end."""
 
 import dataclasses
 import inspect
@@ -16,6 +16,8 @@ from vsbbf.errors import Error
 
 
 class _Commands(TyperGroup):
+    """Answers --help and --version without loading the commands' dependencies."""
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         # As options, even unused, they would have typer load pydantic before a command's --help.
         if args[:1] in (["--version"], ["--help"], ["-h"]):
@@ -45,7 +47,7 @@ class ExitError(Error):
 
 
 def say(text: str) -> None:
-    """All that is not data goes to stderr, with nothing in it that a terminal would obey."""
+    """Print a message to stderr, with nothing in it that a terminal would obey."""
     plain = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
     print(f"vsbbf: {plain}", file=sys.stderr, flush=True)
 
@@ -55,7 +57,7 @@ def examples(*lines: str) -> str:
 
 
 def command(name: str, *lines: str, **settings: Any) -> Callable[[Callable[..., None]], None]:
-    """A parameter that is a dataclass stands for its fields, each of them a flag."""
+    """Declare a command. A parameter that is a dataclass stands for its fields, each a flag."""
 
     def declare(function: Callable[..., None]) -> None:
         groups: dict[str, type] = {}
@@ -104,5 +106,5 @@ def _exit_code_of(work: Callable[[], None]) -> int:
 
 
 def _discard_output() -> None:
-    """Or Python would try again at exit, and complain."""
+    """Drop unwritten output, or Python would try it again at exit and complain."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

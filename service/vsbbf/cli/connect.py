@@ -1,4 +1,4 @@
-"""A client from the flags, whose errors become exit codes."""
+"""Makes a client from the flags, and turns its errors into exit codes."""
 
 import logging
 from collections.abc import Iterator

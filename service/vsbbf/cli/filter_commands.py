@@ -1,4 +1,4 @@
-"""The commands that act on whole filters."""
+"""Implements the commands that act on whole filters."""
 
 import sys
 from collections.abc import Callable
@@ -98,7 +98,7 @@ def _show(remote: Remote, stats: Stats) -> None:
 
 
 def _confirm(question: str, subject: Filter) -> None:
-    """Only a person at a terminal is asked."""
+    """Ask before a destructive change, if there is a person at a terminal."""
     if not sys.stdin.isatty():
         return
     try:

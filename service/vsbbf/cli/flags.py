@@ -1,4 +1,4 @@
-"""Flags that several commands share, and values as people type them."""
+"""Defines the flags that several commands share, and parses values as people type them."""
 
 import re
 from dataclasses import dataclass
@@ -65,6 +65,8 @@ ErrorRate = Annotated[
 
 @dataclass(frozen=True, repr=False)  # it holds a secret
 class Remote:
+    """These flags say how to reach a server."""
+
     url: Annotated[str, option("The server, or unix:///path.", envvar="VSBBF_URL")] = (
         "http://127.0.0.1:8750"
     )
@@ -83,6 +85,8 @@ class Remote:
 
 
 class OnFull(StrEnum):
+    """These are the values of --on-full."""
+
     grow = "grow"
     degrade = "degrade"
     reject = "reject"
@@ -90,6 +94,8 @@ class OnFull(StrEnum):
 
 @dataclass(frozen=True)
 class SpecFlags:
+    """These flags say what filter to create."""
+
     capacity: Annotated[
         int | None, option("Distinct keys: 10M or 1e9.", parser=parse_count, metavar="COUNT")
     ] = None
@@ -117,6 +123,8 @@ class SpecFlags:
 
 
 class Format(StrEnum):
+    """These are the values of --format."""
+
     lines = "lines"
     csv = "csv"
     tsv = "tsv"
@@ -126,6 +134,8 @@ class Format(StrEnum):
 
 @dataclass(frozen=True)
 class FileFlags:
+    """These flags say which files to read keys from, and how."""
+
     files: Annotated[
         list[Path] | None,
         typer.Argument(metavar="FILE|-", help="Lines, CSV, TSV or JSON, perhaps gzipped."),

@@ -1,4 +1,4 @@
-"""`insert`, `query` and `dedupe`: batches from files, through the server, and out in order."""
+"""Implements `insert`, `query` and `dedupe`, which stream keys from files to a server."""
 
 import json
 import os
@@ -103,6 +103,8 @@ def dedupe(remote: Remote, name: str, source: FileFlags) -> None:
 
 @dataclass
 class _Totals:
+    """Counts the keys that were answered, and those of them whose answer was true."""
+
     keys: int = 0
     flagged: int = 0
 
@@ -203,7 +205,7 @@ def _as_json(key: str) -> str:
 
 
 def _print(lines: Iterable[str]) -> None:
-    """In UTF-8 whatever the locale, as the keys were sent."""
+    """Print lines in UTF-8 whatever the locale, since the keys were sent in that."""
     rest = memoryview("\n".join([*lines, ""]).encode())
     while rest:
         rest = rest[os.write(sys.stdout.fileno(), rest) :]

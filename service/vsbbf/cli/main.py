@@ -1,4 +1,4 @@
-"""The commands. Each imports what it needs when it runs, so that --help is quick."""
+"""Lists the commands. Each imports what it needs when it runs, so that --help is quick."""
 
 import gc
 import os

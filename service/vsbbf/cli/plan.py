@@ -1,4 +1,4 @@
-"""`vsbbf plan`: what a spec would build, beside the lengths that are powers of two."""
+"""Implements `vsbbf plan`, which shows what a spec would build beside the powers of two."""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""A progress bar on a terminal."""
+"""Shows a progress bar on a terminal."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ from vsbbf.cli.reading.batches import Tally
 
 @contextmanager
 def progress_bar(tally: Tally, hidden: bool) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with the number of keys that are done."""
+    """Show a bar, and yield a function to call with the number of keys that are done."""
     if hidden or not sys.stderr.isatty():
         yield lambda keys: None
         return

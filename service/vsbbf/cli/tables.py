@@ -1,4 +1,4 @@
-"""Results on stdout: tables for people, JSON for scripts."""
+"""Prints results to stdout, as tables for people or as JSON for scripts."""
 
 import dataclasses
 import json
@@ -19,7 +19,7 @@ def print_json(value: Any) -> None:
 
 
 def print_table(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), texts: int = 1) -> None:
-    """The first `texts` columns are text, and the others numbers."""
+    """Print a table whose first `texts` columns are text, and whose others are numbers."""
     console = Console(markup=False, emoji=False, highlight=False)
     console.width = console.width if console.is_terminal else _UNBOUNDED_WIDTH
     columns = [

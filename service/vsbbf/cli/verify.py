@@ -1,4 +1,4 @@
-"""`vsbbf verify`: the report on a data directory, and salvaging its filters."""
+"""Implements `vsbbf verify`, which reports on a data directory and salvages its filters."""
 
 from contextlib import closing
 from pathlib import Path

@@ -1,1 +1,1 @@
-"""The store's operations over NATS JetStream. docs/cluster.md has the design and the formats."""
+"""Implements the store's operations over NATS JetStream. docs/cluster.md has the design."""

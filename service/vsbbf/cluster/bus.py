@@ -1,4 +1,4 @@
-"""The connection to NATS. Whatever goes wrong with it becomes one kind of error."""
+"""Holds the connection to NATS. Whatever goes wrong with it becomes one kind of error."""
 
 import asyncio
 import logging
@@ -18,7 +18,7 @@ from vsbbf.errors import ClusterUnavailableError, Error
 
 REQUEST_SECONDS = 1.5
 MESSAGE_BYTES = 512 << 10
-"""The most data in one message. In base64, as JetStream returns it, it is still under 1 MB."""
+"""A message holds at most this much. In base64, as JetStream returns it, that is under 1 MB."""
 
 _PENDING_BYTES = 16 << 20
 _TLS_FAULTS = (ssl.SSLError, nats.errors.SecureConnWantedError)
@@ -28,33 +28,39 @@ _logger = logging.getLogger("vsbbf")
 
 @dataclass(frozen=True, repr=False)  # the URLs may hold secrets
 class Address:
+    """Says where a cluster's NATS servers are, and how to log in."""
+
     urls: list[str]
     name: str
-    """Of the cluster: the start of its subjects and its streams' names."""
+    """The cluster's name starts its subjects and the names of its streams."""
     credentials: Credentials | None = None
     tls: ssl.SSLContext | None = None
 
 
 class JetStreamError(ClusterUnavailableError):
+    """JetStream has refused a request. `number` is its error code."""
+
     def __init__(self, error: Mapping[str, Any]) -> None:
         super().__init__(f"JetStream answered: {error.get('description')}")
         self.number = error.get("err_code")
 
 
 class Bus:
+    """Wraps the NATS client, and connects anew whenever that gives up."""
+
     def __init__(self, address: Address) -> None:
         self.name = address.name
         self._address = address
         self._client = Client()
         self.connections = 0
-        """Rises whenever messages may have been missed."""
+        """This count rises whenever messages may have been missed."""
         self._last_error_type = ""
         self._subscriptions: dict[str, Callable[[Msg], Awaitable[None]]] = {}
         self._reconnecting: asyncio.Task[None] | None = None
         self._is_closing = False
 
     async def connect(self) -> None:
-        """Servers that are down may come up later. A refusal is a mistake in the settings."""
+        """Connect, waiting for servers that are down. A refusal is a mistake in the settings."""
         refused: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
         async def on_error(error: Exception) -> None:
@@ -106,12 +112,15 @@ class Bus:
             await asyncio.wait_for(self._client.close(), REQUEST_SECONDS)
 
     async def subscribe(self, subject: str, on_message: Callable[[Msg], Awaitable[None]]) -> None:
-        """Messages may be lost, as when we fall behind."""
+        """Subscribe to a subject.
+
+        Messages may be lost, for instance when this node falls behind.
+        """
         self._subscriptions[subject] = on_message
         await self._client.subscribe(subject, cb=on_message, pending_bytes_limit=_PENDING_BYTES)
 
     async def publish(self, subject: str, data: bytes) -> None:
-        """At best."""
+        """Send a message if that is possible now, with no promise that it arrives."""
         if self._client.is_connected:
             with suppress(nats.errors.Error, OSError):
                 await self._client.publish(subject, data)
@@ -155,7 +164,7 @@ class Bus:
         self.connections += 1
 
     async def _note_closed(self) -> None:
-        """nats-py gives up for good when a server reports an error, such as expired credentials."""
+        """Connect anew, since nats-py gives up for good on an error such as expired credentials."""
         if self.connections and not (self._is_closing or self._reconnecting):
             _logger.error(
                 "NATS closed the connection (%s): connecting anew", self._client.last_error

@@ -1,4 +1,4 @@
-"""Which filters the cluster has. Every node applies the same commands, and so agrees."""
+"""Tracks which filters the cluster has. Every node applies the same commands, and so agrees."""
 
 import math
 from bisect import bisect_left, insort
@@ -26,18 +26,20 @@ from vsbbf.store.names import name_taken, not_found, too_many
 COMMAND_SECONDS = 10
 """A command that reaches the log later than this is void: its sender has given up on it."""
 PENDING_SECONDS = 60
-"""A filter that has no name by then is dropped."""
+"""A new filter that has no name after this long is dropped."""
 
 
 class CatalogueReplica(Replica):
+    """This is one node's copy of the catalogue, which maps names to filters."""
+
     def __init__(self, bus: Bus, stream: Stream, snapshots: Stream, snapshot_after: int) -> None:
         super().__init__(bus, stream, snapshots, snapshot_after)
         self.entries: dict[int, CatalogueEntry] = {}
         self.sorted_names: list[str] = []
         self.revision = 0
-        """The sequence of the last change."""
+        """This is the sequence of the last change."""
         self.watchers: list[Callable[[Iterable[int]], None]] = []
-        """Hear at once whose records have changed."""
+        """Each watcher is called at once with the ids of the entries that have changed."""
         self._ids: dict[str, int] = {}
         self._next_expiry = math.inf
 
@@ -50,7 +52,7 @@ class CatalogueReplica(Replica):
         raise not_found(name)
 
     async def command(self, verb: str, *arguments: object) -> Any:
-        """Have every node call `_do_VERB`. To be sent just after `catch_up`.
+        """Have every node call `_do_VERB`. Call this just after `catch_up`.
 
         Verbs and arguments are stored, so they never change.
         """
@@ -162,7 +164,7 @@ class CatalogueReplica(Replica):
         self._do_rename(name, to)
 
     def _do_expire(self, name: str, seconds: float | None, key: int, seen: float | None) -> None:
-        """Only for the filter and the expiry that the sender went by."""
+        """Set a lifetime, if the filter and its expiry are still those that the sender saw."""
         old = self.entry(name)
         if (old.id, old.expires_at) != (key, seen):
             raise FilterChangedError("the filter's lifetime was changed meanwhile")

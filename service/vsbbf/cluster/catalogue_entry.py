@@ -1,4 +1,4 @@
-"""What the catalogue knows of a filter, and that as it is stored."""
+"""Defines what the catalogue knows of a filter, and how that is stored."""
 
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -15,14 +15,19 @@ _ENTRY_FIELDS = ("id", "name", "incarnation", "named_at", "expires_at", "complet
 
 @dataclass(frozen=True, slots=True)
 class CatalogueEntry:
+    """Describes one filter of the cluster."""
+
     id: int
     whole: Plan
-    """As the user asked for it."""
+    """This is the plan as the user asked for it. `shard` is each shard's part of that."""
     shard: Plan
     name: str | None = None
-    """None until every shard has room for it."""
+    """The name is None until every shard has room for the filter."""
     incarnation: int = 0
-    """How often it has been cleared. Keys sent to an earlier one are ignored."""
+    """This counts the filter's clears.
+
+    Keys that were sent to an earlier incarnation are ignored.
+    """
     named_at: int = 0
     expires_at: float | None = None
     complete: bool = False

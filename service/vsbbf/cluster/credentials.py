@@ -1,4 +1,4 @@
-"""A NATS credentials file. nats-py's own reader hangs or crashes on one that is not just so."""
+"""Reads a NATS credentials file, since nats-py's own reader hangs or crashes on a faulty one."""
 
 import base64
 import re
@@ -15,12 +15,17 @@ _SEED = re.compile(rb"BEGIN USER NKEY SEED-+\s+(SU[A-Z2-7]{56})\b")
 
 
 class Credentials:
+    """Holds the JWT and the seed with which this node logs in to NATS."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._jwt, self._seed = self._read()
 
     def sign(self, nonce: str) -> bytes:
-        """The first step of each connection, so that a renewed file takes effect."""
+        """Sign a login challenge.
+
+        The file is read again first, so that a renewed one takes effect.
+        """
         with suppress(Error):  # it is being replaced
             self._jwt, self._seed = self._read()
         return base64.b64encode(nkeys.from_seed(self._seed).sign(nonce.encode()))

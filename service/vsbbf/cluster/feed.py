@@ -1,4 +1,4 @@
-"""A log's messages in order, without a gap.
+"""Delivers a log's messages in order, without a gap.
 
 JetStream repeats each stored message on a plain subject. That is quick and needs no consumer, but
 may lose some, which are then fetched by their sequence.
@@ -14,7 +14,7 @@ from vsbbf.cluster.streams import StoredMessage, Stream, parse_time
 from vsbbf.errors import Error
 
 MIN_MESSAGE_WEIGHT = 1024
-"""What a small message costs to keep."""
+"""A small message costs about this many bytes to keep."""
 
 _BUFFER_BYTES = 4 << 20
 _FETCH_MESSAGES = 16
@@ -22,6 +22,8 @@ _GRACE_SECONDS = 0.05
 
 
 class LogLostError(Error):
+    """JetStream no longer has messages that it had acknowledged."""
+
     def __init__(self) -> None:
         super().__init__(
             "its log has gone back, so JetStream has lost acknowledged data. "
@@ -34,9 +36,11 @@ def weight(message: StoredMessage) -> int:
 
 
 class Feed:
+    """Buffers the messages of one log as they are repeated, and fetches those that are missed."""
+
     def __init__(self, bus: Bus, stream: Stream) -> None:
         self.position = 0
-        """Of the last message that was taken."""
+        """This is the sequence of the last message that was taken."""
         self._bus, self._stream = bus, stream
         self._last: StoredMessage | None = None
         self._checked_connections = 0
@@ -55,7 +59,7 @@ class Feed:
         self.expect(sequence)
 
     def expect(self, sequence: int) -> None:
-        """The log is known to reach this far."""
+        """Note that the log is known to reach this sequence."""
         self._known = max(self._known, sequence)
         self._changed.set()
 
@@ -67,7 +71,7 @@ class Feed:
             self._keep(message)
 
     async def take(self) -> StoredMessage | None:
-        """The next message, or None if it should be there and is not."""
+        """Return the next message, or None if it should be there and is not."""
         wanted = self.position + 1
         while wanted not in self._buffer:
             self._changed.clear()
@@ -85,7 +89,7 @@ class Feed:
         return message
 
     async def _is_same_log(self) -> bool:
-        """While we were away it may have been restored from a backup, and have grown again."""
+        """Check that the log was not restored from a backup while this node was disconnected."""
         connections = self._bus.connections
         if self._last:
             if (stored := await self._stream.get(seq=self.position)) is None:
@@ -96,7 +100,7 @@ class Feed:
         return True
 
     async def _arrives(self, wanted: int) -> bool:
-        """An acknowledgement can overtake the repeated message."""
+        """Wait briefly for a message, since its acknowledgement can overtake its repetition."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_GRACE_SECONDS):
                 while wanted not in self._buffer:

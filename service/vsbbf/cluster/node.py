@@ -1,4 +1,4 @@
-"""One node's life in the cluster: joining it, and knowing its state."""
+"""Manages one node's life in the cluster: joining, leaving and reporting its state."""
 
 import asyncio
 import logging
@@ -23,6 +23,8 @@ _logger = logging.getLogger("vsbbf")
 
 
 class Node:
+    """Owns this process's connection, its replicas and its view of the other nodes."""
+
     def __init__(
         self,
         address: Address,
@@ -45,7 +47,7 @@ class Node:
         self._started = time.monotonic()
 
     async def join(self) -> None:
-        """Load the snapshots and the logs' tails."""
+        """Connect, and load the snapshots and the logs' tails."""
         try:
             await self._bus.connect()
             await self._set_up()

@@ -1,4 +1,4 @@
-"""Reaching a shard, here or on another node. Who holds what is only a hint for routing."""
+"""Reaches a shard on this node or another. Who holds which shard is only a hint for routing."""
 
 import asyncio
 import logging
@@ -24,7 +24,7 @@ from vsbbf.store.results import NodeStats
 ANNOUNCE_SECONDS = 0.5
 FORGET_SECONDS = 2.0
 MAX_CALLS = 4096
-"""That a node serves for others at once."""
+"""A node serves at most this many calls from other nodes at once."""
 
 _CALL_SECONDS = REQUEST_SECONDS + 0.5
 _RELAYED = {kind.code: kind for kind in (FilterChangedError, OverBudgetError)}
@@ -33,6 +33,8 @@ _logger = logging.getLogger("vsbbf")
 
 
 class ShardCall(IntEnum):
+    """These are the requests that a node can make of a shard. Their values go over the wire."""
+
     INSERT = 0
     QUERY = 1
     STALE_QUERY = 2
@@ -41,6 +43,8 @@ class ShardCall(IntEnum):
 
 
 class Peers:
+    """Knows the other nodes from their announcements, calls them, and serves their calls."""
+
     def __init__(self, bus: Bus, shards: Mapping[int, ShardReplica], budget: Budget) -> None:
         host = "".join(
             each for each in socket.gethostname().partition(".")[0] if each.isalnum() or each == "-"
@@ -86,7 +90,7 @@ class Peers:
         return [stats for stats, heard_at in self._others.values() if heard_at > oldest]
 
     def holders(self, shard: int) -> list[str]:
-        """The best first: ready, then without a recent failure, then this node, then any."""
+        """Return a shard's nodes, best first: ready, then not failed lately, then this one."""
         found = [
             (shard not in each.ready_shards, each.id)
             for each in self.others()

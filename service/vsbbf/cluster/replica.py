@@ -1,4 +1,19 @@
-"""A state that follows a log: catching up, read barriers, and taking turns at snapshots."""
+"""Keeps a state in step with a JetStream log. The catalogue and each shard are such replicas.
+
+A replica promises that after `catch_up` it has applied every change that any node had acknowledged
+before the call. No state changes directly. `submit` publishes a change, and it takes effect when it
+comes back through the log, so every replica applies the same changes in the same order and by the
+log's own clock. Only then is the change acknowledged.
+
+JetStream's reads can be stale, so `catch_up` does not ask where the log ends. It publishes a
+barrier, and waits until that has been applied. Callers that arrive while a barrier is under way
+share the next one, since the present one may be older than a write that they must see.
+
+To keep the log short, a replica offers to take a snapshot by publishing that offer. All replicas
+see the same offer first, so only one of them does the work. A replica that has fallen behind the
+purged part of the log loads the snapshot. So does one whose state was left half changed by an
+exception, and it answers nothing until it has.
+"""
 
 import asyncio
 import itertools
@@ -27,7 +42,7 @@ _RETRY_SECONDS = 0.25
 _RELOAD_SECONDS = 5.0
 _TOKEN_BYTES = 16
 _SNAPSHOT_MESSAGES = 4096
-"""Each costs a joining node a request, so this many count as `snapshot_after` bytes."""
+"""Each message costs a joining node a request, so this many count as `snapshot_after` bytes."""
 
 Saver: TypeAlias = Callable[[BlobWriter], Awaitable[None]]
 
@@ -35,25 +50,32 @@ _logger = logging.getLogger("vsbbf")
 
 
 class _MessageKind(IntEnum):
+    """These are the kinds of message in a log. Their values are stored."""
+
     BARRIER = 0
     CHANGE = 1
     SNAPSHOT = 2
-    """Its sender offers to take a snapshot here. Of several offers in a row, the first holds."""
+    """The sender offers to take a snapshot here. Of several offers in a row, the first holds."""
 
 
 class Replica(ABC):
+    """Follows one log.
+
+    A subclass says how to apply a change, and how to save and load its state.
+    """
+
     def __init__(self, bus: Bus, stream: Stream, snapshots: Stream, snapshot_after: int) -> None:
         self.applied = 0
         self.time = 0.0
-        """The latest of the log's times. Replicas go by it, and so agree."""
+        """This is the latest of the log's times. Replicas go by it, and so agree."""
         self.is_loaded = False
         self.problem: Error | None = None
-        """Why it is not loaded."""
+        """This says why the replica is not loaded."""
         self._bus, self._stream = bus, stream
         self._feed, self._snapshots = Feed(bus, stream), Snapshots(snapshots, stream)
         self._snapshot_after = snapshot_after
         self._weight = self._messages = 0
-        """Of the messages since the last snapshot began."""
+        """These add up the messages since the last snapshot began."""
         self._barrier_sent_at = -math.inf
         self._next_barrier: asyncio.Future[Error | None] | None = None
         self._barrier_wanted = asyncio.Event()
@@ -65,7 +87,7 @@ class Replica(ABC):
 
     @abstractmethod
     async def apply(self, change: bytes, sequence: int) -> object:
-        """The result goes to whoever submitted the change. It must not raise for that."""
+        """Apply one change. A refusal must be returned, not raised, and goes to the submitter."""
 
     @abstractmethod
     async def load(self, open_blob: Callable[[str], BlobReader] | None) -> None:
@@ -73,17 +95,17 @@ class Replica(ABC):
 
     @abstractmethod
     def begin_saving(self) -> Saver:
-        """What the saver writes must hold all up to now, and may hold later changes in part."""
+        """Return a function that writes all changes up to now. It may add later ones in part."""
 
     def advance_time(self, sequence: int) -> None:  # noqa: B027
-        """Before each message."""
+        """React to the log's time having moved on. This is called before each message."""
 
     def size_bytes(self) -> int:
         return 0
 
     @property
     def lag_seconds(self) -> float:
-        """Everything that was acknowledged longer ago than this has been applied."""
+        """Return an age such that everything acknowledged longer ago has been applied."""
         return steady_time() - self._barrier_sent_at if self.is_loaded else math.inf
 
     async def start(self) -> None:
@@ -96,7 +118,7 @@ class Replica(ABC):
             task.cancel()
 
     async def catch_up(self, allow_stale: bool = False) -> None:
-        """The read barrier: afterwards, all that was acknowledged before the call is applied."""
+        """Pass a read barrier: afterwards, all that was acknowledged before the call is applied."""
         if allow_stale and self.lag_seconds < MAX_STALE_SECONDS:
             return
         self._require_loaded()
@@ -136,7 +158,7 @@ class Replica(ABC):
         return result.result()
 
     def fail_and_reload(self, problem: Error) -> None:
-        """The state is no longer whole. It will be loaded anew."""
+        """Stop serving a state that is no longer whole, and load it anew after a pause."""
         self.is_loaded, self.problem = False, problem
         self._following.cancel()
         self._following = self._spawn(self._follow(delay=_RELOAD_SECONDS))
@@ -160,7 +182,7 @@ class Replica(ABC):
         return sequence
 
     async def _pass_barrier(self) -> None:
-        """All who ask while one is under way share the next."""
+        """Publish one barrier and wait for it. All who ask meanwhile share the next."""
         await wait_at_most(HEARTBEAT_SECONDS, self._barrier_wanted)
         self._barrier_wanted.clear()
         sent_at = steady_time()
@@ -240,7 +262,7 @@ class Replica(ABC):
             self._saving = self._spawn(self._save())
 
     def _is_due(self, share: float = 1) -> bool:
-        """Whether the log since the last snapshot has this share of what is worth a new one."""
+        """Return whether the log has grown by this share of what is worth a new snapshot."""
         long = (
             self._weight >= self._snapshot_after * share
             or self._messages >= _SNAPSHOT_MESSAGES * share

@@ -1,4 +1,4 @@
-"""This node's replica of one shard: its part of every filter."""
+"""Holds this node's replica of one shard, which is that shard's part of every filter."""
 
 import struct
 from collections.abc import Callable, Iterable
@@ -23,15 +23,19 @@ from vsbbf.scheduling.steps import Stepper, Steps, finish
 from vsbbf.store.importing import receive_filter
 
 TARGET = struct.Struct("<QQQ")
-"""A filter's id and incarnation, and the revision of the catalogue that has them."""
+"""A target is a filter's id and incarnation, and the revision of the catalogue that has them."""
 
 
 class _FilterPart(NamedTuple):
+    """Holds one shard's bits of one filter."""
+
     core: Core
     incarnation: int
 
 
 class ShardReplica(Replica):
+    """Applies a shard's inserts from its log, and answers queries from its bits."""
+
     def __init__(
         self,
         bus: Bus,
@@ -45,11 +49,11 @@ class ShardReplica(Replica):
         self._catalogue, self._budget = catalogue, budget
         self._parts: dict[int, _FilterPart] = {}
         self._size = (0, 0)
-        """When it was last added up, and the sum."""
+        """This caches the sum of the parts' sizes, with the sequence at which it was added up."""
         catalogue.watchers.append(self._follow_catalogue)
 
     async def insert(self, request: bytes) -> bytes:
-        """A target and digests. Returns whether it is over capacity, then the flags."""
+        """Insert the digests that follow a target. Return an over-capacity byte, then the flags."""
         if not isinstance(result := await self.submit(request), bytes):
             raise _changed()
         return result
@@ -62,7 +66,7 @@ class ShardReplica(Replica):
         return orjson.dumps(describe(await self._read(request, allow_stale=False), None))
 
     async def require_room(self, request: bytes) -> None:
-        """For a filter that is being created."""
+        """Allocate this shard's part of a filter that is being created, or raise."""
         key, _, revision = TARGET.unpack(request)
         await self._catalogue.wait_until_applied(revision)
         self._require_loaded()
@@ -156,7 +160,7 @@ class ShardReplica(Replica):
             self._release(list(self._parts))
 
     def _reconcile(self, keys: Iterable[int]) -> None:
-        """Hold exactly what the catalogue has of these. A filter that is new to us is empty."""
+        """Hold exactly what the catalogue has of these filters. One that is new here is empty."""
         entries = {key: self._catalogue.entries.get(key) for key in keys}
         self._release(
             key

@@ -1,4 +1,4 @@
-"""Dividing a filter among the shards, and adding the parts up again."""
+"""Divides a filter among the shards, and adds the parts up again."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ _TRAFFIC = ("inserted_keys", "queried_keys", "present_keys")
 
 
 def plans_for(wanted: Mapping[str, object], shards: int) -> tuple[Plan, Plan]:
-    """The filter as it was asked for, and each shard's part of it."""
+    """Return the plan as it was asked for, and each shard's part of it."""
     spec = parse_spec(1 << 40, **wanted)
     if spec.memory_is_share:
         raise NotInClusterError("a share of the budget as memory")
@@ -41,7 +41,7 @@ def plans_for(wanted: Mapping[str, object], shards: int) -> tuple[Plan, Plan]:
 
 
 def split(digests: Bytes, shards: int) -> tuple[dict[int, bytes], NDArray[np.intp]]:
-    """Each shard's digests, and for all of those in a row, where they came from.
+    """Return each shard's digests, and the position that each of them had in the batch.
 
     The shard depends on all 128 bits through a mix of its own, so it tells nothing about which
     blocks and bits a key probes.
@@ -74,7 +74,7 @@ def total_preview(whole: Plan, shard: Plan, shards: int, fits: bool) -> Preview:
 
 
 def total_stats(entry: CatalogueEntry, parts: list[dict[str, Any]], now: float) -> FilterStats:
-    """From each shard's stats, as JSON."""
+    """Add up a filter's stats from those of its shards, which are parsed JSON."""
     plan = entry.shard
     layers = [
         LayerStats(**layer | {"blocks": [BlockStats(**block) for block in layer["blocks"]]})

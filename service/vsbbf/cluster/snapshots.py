@@ -1,4 +1,4 @@
-"""A log's snapshots: named blobs in chunks, and a pointer to the latest set of them."""
+"""Stores a log's snapshots as named blobs in chunks, with a pointer to the latest set."""
 
 import secrets
 import sys
@@ -13,16 +13,20 @@ from vsbbf.errors import ClusterUnavailableError
 
 
 class SnapshotPointer(NamedTuple):
+    """Says where a snapshot is, and how much of the log it covers."""
+
     id: str = ""
     sequence: int = 0
-    """Of the last message of the log that it covers."""
+    """This is the sequence of the last message that the snapshot covers."""
     time: float = 0
     first_chunk: int = 0
     revision: int = 0
-    """The pointer's own sequence."""
+    """This is the pointer's own sequence."""
 
 
 class BlobWriter:
+    """Writes the blobs of one snapshot, a chunk to each message."""
+
     def __init__(self, stream: Stream, log: str) -> None:
         self.id = secrets.token_hex(8)
         self.first_chunk = 0
@@ -43,7 +47,7 @@ class BlobWriter:
 
 
 class BlobReader:
-    """Reads like a file."""
+    """Reads one blob of a snapshot like a file."""
 
     def __init__(self, stream: Stream, subject: str, first_chunk: int) -> None:
         self._stream, self._subject, self._next = stream, subject, first_chunk
@@ -61,12 +65,17 @@ class BlobReader:
 
 
 class Snapshots:
+    """Finds, writes and purges the snapshots of one log."""
+
     def __init__(self, stream: Stream, log: Stream) -> None:
         self._stream, self._log_stream = stream, log
         self._pointer_tail = f".pointer.{log.part}"
 
     async def latest(self) -> SnapshotPointer:
-        """It may be stale. Then its chunks or the log after it are gone, or else it will do."""
+        """Return the latest pointer.
+
+        A stale one either still works, or leads to purged messages.
+        """
         found = await self._stream.get(last_by_subj=self._stream.subject + self._pointer_tail)
         return (
             SnapshotPointer(*orjson.loads(found.data))._replace(revision=found.sequence)
@@ -84,7 +93,7 @@ class Snapshots:
     async def commit(
         self, blobs: BlobWriter, sequence: int, time: float, previous: SnapshotPointer
     ) -> None:
-        """Fails unless `previous`, read before the first chunk was written, is still the latest.
+        """Make a snapshot the latest, unless another has been committed since `previous` was read.
 
         That one stays, with the log after it, for any node that is reading it.
         """

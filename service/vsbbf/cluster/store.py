@@ -1,4 +1,4 @@
-"""The store's operations, on a cluster."""
+"""Implements the store's operations on a cluster."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -42,7 +42,7 @@ from vsbbf.store.results import (
 T = TypeVar("T")
 
 RETRY_FOR_SECONDS = 4.0
-"""For trying again, at each step of a request."""
+"""Each step of a request is tried again for this long."""
 
 
 class ClusterStore:
@@ -153,7 +153,7 @@ class ClusterStore:
         return await self._on_filter(name, to_shards)
 
     async def commit(self) -> None:
-        """JetStream had every insert before it returned."""
+        """Do nothing, since JetStream had every insert before that returned."""
 
     async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]:
         whole, shard = sharding.plans_for(wanted, self._node.shard_count)
@@ -248,7 +248,10 @@ class ClusterStore:
         )
 
     async def _create(self, name: str, whole: Plan, shard: Plan) -> bool:
-        """Every node claims the memory before the filter gets its name. False if that is taken."""
+        """Create a filter, or return False if its name is taken.
+
+        Every node reserves the memory before the filter gets its name.
+        """
         async with self._creating.hold(name):
             await self._catch_up()
             if self._catalogue.find(name):

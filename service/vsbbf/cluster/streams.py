@@ -1,4 +1,4 @@
-"""The JetStream streams of a cluster, and the few operations that we need of them."""
+"""Sets up a cluster's JetStream streams, and wraps the few operations that it needs of them."""
 
 import asyncio
 import base64
@@ -19,9 +19,11 @@ _NO_MESSAGE, _NO_STREAM, _NAME_IN_USE, _NOT_CLUSTERED = 10037, 10059, 10058, 100
 
 
 class StoredMessage(NamedTuple):
+    """Holds one message as JetStream has stored it."""
+
     sequence: int
     time: float
-    """By the clock of the stream's leader."""
+    """This time is by the clock of the stream's leader."""
     data: bytes
 
 
@@ -30,22 +32,24 @@ def parse_time(text: str) -> float:
 
 
 class Stream:
+    """Publishes to, reads from and purges one JetStream stream."""
+
     def __init__(self, bus: Bus, part: str) -> None:
         self.part = part
         self.name = f"{bus.name}-{part}"
         self.subject = f"{bus.name}.stored.{part}"
         self.live_subject = f"{bus.name}.live.{part}"
-        """Where JetStream repeats each message of a log once it has stored it."""
+        """On this subject, JetStream repeats each message of a log once it has stored it."""
         self._bus = bus
 
     async def publish(self, data: bytes, tail: str = "", after: int | None = None) -> int:
-        """Returns its sequence once a quorum has it. `after` must be the subject's last."""
+        """Return a message's sequence once a quorum has it. `after` must be the subject's last."""
         headers = None if after is None else {"Nats-Expected-Last-Subject-Sequence": str(after)}
         answer = await self._bus.request_jetstream(self.subject + tail, data, headers=headers)
         return int(answer["seq"])
 
     async def get(self, **query: object) -> StoredMessage | None:
-        """A message that is there. One that is not found may yet be there."""
+        """Return a stored message. None proves nothing, since the answer may be stale."""
         try:
             message = (await self._api("MSG.GET", query))["message"]
         except JetStreamError as error:
@@ -62,7 +66,7 @@ class Stream:
             )
 
     async def settings(self) -> dict[str, str] | None:
-        """None if there is no such stream."""
+        """Return the stream's metadata, or None if there is no such stream."""
         return dict(info["config"].get("metadata", {})) if (info := await self._info()) else None
 
     async def is_used(self) -> bool:
@@ -99,7 +103,10 @@ class Stream:
 
 
 async def set_up(catalogue: Stream, shards: Sequence[Stream], snapshots: Stream) -> None:
-    """The catalogue comes last. Once it exists, a stream that is missing has been lost."""
+    """Create the streams of a new cluster, or check those of an existing one.
+
+    The catalogue is created last. So once it exists, a stream that is missing has been lost.
+    """
     ours = {"vsbbf.format": str(FORMAT), "vsbbf.shards": str(len(shards))}
     used = [each.name for each in (*shards, snapshots) if await each.is_used()]
     if await catalogue.settings() is None:

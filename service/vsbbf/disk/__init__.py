@@ -1,1 +1,1 @@
-"""The data directory: log, snapshots and recovery. docs/data-directory.md has the format."""
+"""Keeps the store's filters in a data directory. docs/data-directory.md has the format."""

@@ -1,4 +1,4 @@
-"""The data directory's files: their names, the lock, and making them last."""
+"""Names the data directory's files, locks it, and replaces its manifest."""
 
 import fcntl
 import os
@@ -17,7 +17,7 @@ from vsbbf.errors import Error
 from vsbbf.filesystem import staged_file, sync_path
 
 CACHE_BYTES = 8 << 20
-"""How much of a file we leave in the page cache, which counts against a container's limit."""
+"""At most this much of a file stays in the page cache, which counts against a container's limit."""
 
 _SEGMENT = re.compile(r"(\d{8,18})\.log")
 _SNAPSHOT = re.compile(r"(\d+)-(\d+)\.vsbbf")
@@ -26,7 +26,7 @@ _SERVED = "served"
 
 
 class SyncError(OSError):
-    """What is on disk is now unknown, and the system would call a second try a success."""
+    """A sync has failed. What is on disk is unknown, and a second try would falsely succeed."""
 
 
 def uncache(descriptor: int) -> None:
@@ -36,7 +36,7 @@ def uncache(descriptor: int) -> None:
 
 
 class Directory:
-    """Blocks on the disk. No user's text is ever part of a path."""
+    """Stands for one data directory. Its methods block, and no path ever holds a user's text."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -62,7 +62,7 @@ class Directory:
         return sum(self.segment_path(serial).stat().st_size for serial in self.segments())
 
     def snapshots(self) -> list[tuple[int, int]]:
-        """The filter id and the number of every snapshot, in order."""
+        """Return the filter id and the number of every snapshot, in order."""
         found = (_SNAPSHOT.fullmatch(path.name) for path in self.filters_path.glob("*"))
         return sorted((int(match[1]), int(match[2])) for match in found if match)
 
@@ -140,7 +140,7 @@ class Directory:
         return kept.path
 
     def served_ids(self) -> set[int]:
-        """In a folder from `keep_damaged`, the filters that were intact and are not kept there."""
+        """Return the filters that a folder from `keep_damaged` lacks because they were intact."""
         with suppress(FileNotFoundError, ValueError):
             return set(map(int, (self.path / _SERVED).read_text().split()))
         return set()

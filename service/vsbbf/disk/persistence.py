@@ -1,4 +1,4 @@
-"""Keeping the store's filters in a data directory."""
+"""Implements the store's `Persistence` on a data directory."""
 
 import logging
 from collections.abc import Callable, Iterable, Mapping
@@ -43,6 +43,8 @@ _logger = logging.getLogger("vsbbf")
 
 
 class DiskPersistence(Persistence):
+    """Turns the store's changes into log records and snapshots, and recovers them at a start."""
+
     _wal: Wal
     _reserve: SpaceReserve
     _checkpoints: Checkpoints
@@ -57,7 +59,7 @@ class DiskPersistence(Persistence):
         self._skip_damaged = skip_damaged
         self._entries: dict[int, Entry] = {}
         self._unapplied: set[str] = set()
-        """The names whose last change may be in the log and is not yet made in memory."""
+        """These names' last change may be in the log, and is not yet made in memory."""
         self._is_open = False
 
     async def open(self, budget: Budget, clock: Clock, locks: NameLocks) -> list[Entry]:
@@ -102,7 +104,7 @@ class DiskPersistence(Persistence):
         )
 
     def can_acknowledge_now(self, entry: Entry, digests: Bytes) -> bool:
-        """An insert needs no record if its keys are there already, and their bits committed."""
+        """Return whether the keys are there already, and their bits committed."""
         return (
             self._wal.is_committed
             and not (entry.unsaved or entry.name in self._unapplied)
@@ -160,7 +162,7 @@ class DiskPersistence(Persistence):
         )
 
     async def record_cleared(self, entry: Entry, present_number: int) -> None:
-        """The empty filter becomes its base, so its snapshot and its records are not needed."""
+        """Make the empty filter its new base, so that its snapshot and records are not needed."""
         assert entry.core
         header = encode_header(header_after_clear(entry.core, present_number))
         await self._record_base(RecordKind.CREATED, entry, header, frees_space=True)

@@ -1,4 +1,4 @@
-"""Disk space that is held back, so that a full disk can still be freed.
+"""Holds disk space back, so that a full disk can still be freed.
 
 Dropping a filter takes a record in the log, and shortening the log takes a new file. A file named
 `reserve` keeps the room for that. Only work that frees space may use it, and no insert is written
@@ -20,7 +20,7 @@ from vsbbf.disk.threads import in_thread
 
 MAX_RESERVE_BYTES = 8 << 20
 MARGIN_BYTES = 32 << 10
-"""Left free by large writes, for the small records that must follow them."""
+"""Large writes leave this much free, for the small records that must follow them."""
 
 _DISK_SHARE = 8
 _KEPT_SHARE = 8
@@ -32,7 +32,7 @@ def is_out_of_space(error: OSError) -> bool:
 
 
 def free_bytes(path: Path) -> int:
-    """What this process may still write to the file system, as far as that tells."""
+    """Return how much this process may still write, as far as the file system tells."""
     status = os.statvfs(path)
     blocks = status.f_bavail
     if os.geteuid() == 0:
@@ -49,6 +49,8 @@ def require_space(path: Path, size_bytes: int) -> None:
 
 
 class SpaceReserve:
+    """Owns the file `reserve`, and lends its space to work that will free more."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._file = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
@@ -62,7 +64,7 @@ class SpaceReserve:
 
     @property
     def is_nearly_whole(self) -> bool:
-        """Whether it can spare room for records that may never free any. This does not block."""
+        """Return whether it can spare room for records that may free none. This does not block."""
         return self._held_bytes >= self.size_bytes * 3 // 4
 
     @asynccontextmanager
@@ -105,7 +107,7 @@ class SpaceReserve:
                     self.size_bytes = self._held_bytes  # a limit on the size of files, say
 
     def release(self, size_bytes: int) -> bool:
-        """Free this much of it, or what is left. Returns whether there was any."""
+        """Free this much of the reserve, or what is left, and return whether there was any."""
         with self._lock:
             held_bytes, self._held_bytes = self._held_bytes, max(self._held_bytes - size_bytes, 0)
             os.ftruncate(self._file, self._held_bytes)

@@ -1,4 +1,4 @@
-"""A filter's snapshot: its filter file, written and read a slice at a time."""
+"""Writes and reads a snapshot, which is a filter file, a slice at a time."""
 
 import asyncio
 import mmap
@@ -24,7 +24,7 @@ from vsbbf.scheduling.steps import Steps, finish
 
 
 async def write_snapshot(path: Path, export: Export) -> int:
-    """Returns the checksum of the file's checksums. The directory is still to be synced."""
+    """Write a snapshot, and return the checksum of its checksums. Its folder is not synced."""
     chunks, checksum, left_bytes = iter(export), 0, export.size_bytes
     try:
         while part := await run_cooperatively(_take(chunks)):
@@ -73,7 +73,7 @@ def read_snapshot(path: Path, checksum: int, budget: Budget, clock: Clock) -> St
 
 
 def check_snapshot(path: Path, checksum: int) -> None:
-    """Read all of it, into no memory."""
+    """Check every byte of a snapshot, without taking memory for its bits."""
     with path.open("rb") as file:
         untouched = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         finish(_read(file, checksum, Budget(1 << 20), lambda: 0, untouched))

@@ -1,4 +1,4 @@
-"""Calls that block on the disk, in threads that a hung disk cannot make anyone wait for."""
+"""Runs calls that block on the disk in threads, so that a hung disk makes no one wait for ever."""
 
 import asyncio
 import errno
@@ -22,7 +22,10 @@ _hung: set[Future[Any]] = set()
 
 
 async def in_thread(call: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-    """After a TimeoutError the call may still finish. Until it does, others fail at once."""
+    """Run a call in a thread, and wait for it with a time limit.
+
+    After a TimeoutError the call may still finish. Until it does, other calls fail at once.
+    """
     timeout = TimeoutError(errno.ETIMEDOUT, f"no progress for {2 * STALL_SECONDS:g} seconds")
     if _hung:
         raise timeout

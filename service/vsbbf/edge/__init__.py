@@ -1,1 +1,1 @@
-"""What the protocols share: tokens, the bounds on load, and traffic counters."""
+"""Holds what both protocols share: accepting, tokens, the bounds on load, and metrics."""

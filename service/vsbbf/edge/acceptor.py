@@ -1,4 +1,4 @@
-"""Accepting connections. The event loop's own server would not count them until after TLS."""
+"""Accepts connections. The event loop's own server would not count them until after TLS."""
 
 import asyncio
 import socket
@@ -16,6 +16,8 @@ _LINGER_SECONDS = 1.0
 
 
 class Acceptor:
+    """Accepts the connections on one socket, and refuses those that are over the limit."""
+
     def __init__(
         self,
         listener: socket.socket,
@@ -24,7 +26,7 @@ class Acceptor:
         protocol: Callable[[], asyncio.Protocol],
         refusal: Callable[[Error], bytes],
     ) -> None:
-        """A protocol calls the load's `opened`, and later takes itself out of its connections."""
+        """Start accepting. Each protocol must call `Load.opened`, and later remove itself."""
         self._listener, self._tls, self._load = listener, tls, load
         self._protocol, self._refusal = protocol, refusal
         self._opening: set[asyncio.Task[None]] = set()

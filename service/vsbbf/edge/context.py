@@ -1,4 +1,4 @@
-"""Everything that a protocol serves with."""
+"""Bundles everything that a protocol needs in order to serve."""
 
 from dataclasses import dataclass, field
 
@@ -10,6 +10,8 @@ from vsbbf.store.backend import Backend
 
 @dataclass(frozen=True, slots=True)
 class Context:
+    """One context is shared by every connection of both protocols."""
+
     store: Backend
     load: Load
     tokens: Tokens

@@ -1,4 +1,4 @@
-"""Collecting a batch's digests, within the limits."""
+"""Collects a batch's digests, within the limits."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ _BYTES_PER_KEY = 2 * DIGEST_BYTES + 8  # its digest, that again for the log, and
 def collect_digests(
     slices: Iterator[Bytes], max_keys: int, reservation: Reservation
 ) -> Steps[Bytes]:
-    """All the digests of a batch, so that a fault anywhere in it is found before it is applied."""
+    """Collect all of a batch's digests, so that a fault anywhere is found before any is used."""
     digests = more = next(slices, b"")
     while len(digests) <= max_keys * DIGEST_BYTES:
         reservation.take(len(more) // DIGEST_BYTES * _BYTES_PER_KEY)

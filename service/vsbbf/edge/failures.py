@@ -1,4 +1,4 @@
-"""What a client is told of an exception that nothing expected."""
+"""Decides what a client is told of an exception that nothing expected."""
 
 import logging
 

@@ -1,4 +1,4 @@
-"""Bounds on what all connections together take: their number, their memory and their time."""
+"""Bounds what all connections together take: their number, their memory and their time."""
 
 import asyncio
 import time
@@ -10,22 +10,26 @@ from vsbbf.scheduling.waiting import repeat
 from vsbbf.units import format_size
 
 SMALL_REQUEST_BYTES = 64 << 10
-"""Never refused for the load, so that large requests cannot shut everyone out."""
+"""A request this small is never refused for load, so that large ones cannot shut everyone out."""
 
 
 class WatchedConnection(Protocol):
+    """The periodic sweep needs this of a connection."""
+
     def check_progress(self, now: float) -> None:
         """Hang up if the peer has been idle or slow for too long."""
 
 
 class Load:
+    """Counts the connections, and the memory of the requests under way."""
+
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.in_flight_bytes = 0
         self.connections: set[WatchedConnection] = set()
-        """Also those that have gone and left work behind."""
+        """These include connections that have closed and left work behind."""
         self.opening: set[object] = set()
-        """Accepted, and not yet among the connections."""
+        """These have been accepted, and are not yet among the connections."""
         self.refused_connections = 0
 
     def opened(self, connection: WatchedConnection) -> None:
@@ -33,7 +37,7 @@ class Load:
         self.connections.add(connection)
 
     async def watch(self) -> None:
-        """One sweep for all is cheaper than a timer for each request."""
+        """Check all connections' progress in one sweep, which is cheaper than a timer each."""
         await repeat(self._sweep, "checking the connections' progress")
 
     async def _sweep(self) -> None:
@@ -49,7 +53,7 @@ class Load:
 
 
 class Reservation:
-    """One request's share of the memory in flight."""
+    """A reservation is one request's share of the memory in flight."""
 
     __slots__ = ("_load", "size_bytes")
 
@@ -84,7 +88,7 @@ class Reservation:
 
 
 class Stopwatch:
-    """How long a connection has been in one state."""
+    """Measures how long a connection has been in one state."""
 
     __slots__ = ("_since", "_state")
 

@@ -1,4 +1,4 @@
-"""Counting requests and their latency, at a fraction of what a Prometheus histogram costs."""
+"""Counts requests and their latency, at a fraction of what a Prometheus histogram costs."""
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
@@ -7,6 +7,8 @@ BUCKET_SECONDS = (0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 2
 
 
 class Latency:
+    """This is a histogram of how long one operation takes."""
+
     __slots__ = ("counts", "total_seconds")
 
     def __init__(self) -> None:
@@ -19,10 +21,10 @@ class Latency:
 
 
 class RequestMetrics:
-    """Keys are the server's own words, never a user's."""
+    """Counts requests and errors. Its labels are the server's own words, and never a user's."""
 
     def __init__(self) -> None:
         self.latency: dict[tuple[str, str], Latency] = defaultdict(Latency)
-        """By protocol and operation."""
+        """Latency is kept by protocol and operation."""
         self.errors: Counter[tuple[str, str]] = Counter()
-        """By protocol and error code."""
+        """Errors are counted by protocol and error code."""

@@ -1,4 +1,4 @@
-"""Who may do what."""
+"""Decides who may do what."""
 
 import re
 from enum import IntEnum
@@ -9,13 +9,18 @@ from vsbbf.errors import Error
 
 
 class Role(IntEnum):
+    """Each role may do all that the lower ones may."""
+
     NOBODY = 0
     READER = 1
     WRITER = 2
 
 
 class Tokens:
-    """Keeps only hashes, so that comparing reveals neither a token nor its length."""
+    """Checks tokens.
+
+    It keeps only hashes, so a comparison reveals neither a token nor its length.
+    """
 
     def __init__(self, token: str | None = None, read_token: str | None = None) -> None:
         for flag, value in (("--token", token), ("--read-token", read_token)):

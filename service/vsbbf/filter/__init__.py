@@ -1,1 +1,4 @@
-"""Maths and bits: planning, kernels, layers and the file format. Knows no server."""
+"""Implements one Bloom filter: its layers, growth, windows, shrinking and file.
+
+It knows no server.
+"""

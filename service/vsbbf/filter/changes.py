@@ -1,4 +1,4 @@
-"""What happens to a filter, with every decision already made, so that a log can repeat it."""
+"""Describes what happens to a filter, with every decision made, so that a log can repeat it."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -17,17 +17,23 @@ class Inserted(NamedTuple):
 
 
 class Counted(NamedTuple):
+    """A generation's count or its over-capacity flag changed, other than by new keys."""
+
     slot: int
     keys: int
     over_capacity: bool
 
 
 class Grew(NamedTuple):
+    """A generation gained a layer."""
+
     slot: int
     plan: LayerPlan
 
 
 class Renewed(NamedTuple):
+    """A window began the generation with this number, in the slot of an expired one."""
+
     number: int
 
 
@@ -36,6 +42,8 @@ class Cleared(NamedTuple):
 
 
 class Shrunk(NamedTuple):
+    """Every layer was cut down to its new plan."""
+
     plans: list[LayerPlan]
     error_rate: float
     on_full: OnFull
@@ -44,4 +52,4 @@ class Shrunk(NamedTuple):
 Change: TypeAlias = Inserted | Counted | Grew | Renewed | Cleared | Shrunk
 
 Journal: TypeAlias = Callable[[Change], None]
-"""Hears of what an insert decides, before the next pause."""
+"""A journal is told of each decision of an insert, before the next pause."""

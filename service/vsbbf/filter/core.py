@@ -1,7 +1,14 @@
-"""A whole filter over digests: what `vsbbf.Filter` and the store both drive.
+"""Implements a whole filter over digests. `vsbbf.Filter` and the store both drive it.
 
-Methods that return steps change the filter, and the caller runs only one of them at a time.
-Queries may come at any pause.
+A filter promises that a key which was inserted is present until the filter is cleared or the key's
+window is over. That holds at every pause, because bits only go from 0 to 1 and a query asks every
+live generation. The methods that return steps change the filter, and the caller must run only one
+of them at a time.
+
+Without a window there is one generation. With one, time is cut into spans, and each span's keys go
+into a generation of its own. The generations form a ring with one slot more than the window spans,
+since the newest has only just begun. Nothing runs on a timer: a query skips the generations that
+have expired, and the first insert of a new span empties the slot that it needs.
 """
 
 from __future__ import annotations
@@ -22,7 +29,7 @@ from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.steps import SLICE_KEYS, Steps, finish
 
 REFUSED = 2
-"""Among an insert's flags, a key that a full filter did not take."""
+"""Among an insert's flags, this stands for a key that a full filter did not take."""
 
 _SAMPLE_DIGEST_BYTES = 64 * DIGEST_BYTES
 _NEGATE = bytes([1]) + bytes(255)
@@ -31,14 +38,18 @@ _REFUSE_ABSENT = bytes([REFUSED]) + bytes(255)
 
 @dataclass(slots=True)
 class KeyCounters:
+    """Counts the keys that a filter has been sent since the process started."""
+
     inserted_keys: int = 0
     queried_keys: int = 0
     present_keys: int = 0
 
 
 class Core:
+    """Holds a filter's generations, and routes digests to them. It has no name and no lock."""
+
     def __init__(self, plan: Plan, budget: Budget, clock: Clock) -> None:
-        """A filter that has no layers yet."""
+        """Make a filter that has no layers yet."""
         budget.take(FILTER_BOOKKEEPING_BYTES)
         self.plan = plan
         self.budget = budget
@@ -50,7 +61,7 @@ class Core:
         self.counters = KeyCounters()
         self.journal: Journal | None = None
         self.removals = 0
-        """Counts the changes that took live bits away, which an export cannot survive."""
+        """This counts the changes that took live bits away, which an export cannot survive."""
         now = self.present_number()
         self.generations = [
             Generation(slot, plan.latest_number(slot, now)) for slot in range(plan.slots)
@@ -60,7 +71,7 @@ class Core:
 
     @classmethod
     def create(cls, plan: Plan, budget: Budget, clock: Clock) -> Steps[Core]:
-        """With its memory resident, so that no insert has to wait for it."""
+        """Make a filter whose memory is resident, so that no insert has to wait for that."""
         core = cls.allocate(plan, budget, clock)
         try:
             for layer in core.layers:
@@ -96,12 +107,15 @@ class Core:
         return any(generation.over_capacity for generation in self.live())
 
     def present_number(self) -> int:
-        """The number of the generation that the clock points at."""
+        """Return the number of the generation that the clock points at."""
         window = self.plan.window
         return math.floor(self.clock() * window.generations / window.seconds) if window else 0
 
     def live(self) -> list[Generation]:
-        """The generations that have not expired, newest first. The others wait to be reused."""
+        """Return the generations that have not expired, newest first.
+
+        The others wait to be reused.
+        """
         if self.plan.window is None:
             return self.generations
         oldest = self.present_number() - self.plan.window.generations
@@ -166,7 +180,7 @@ class Core:
         return True
 
     def insert_while_there_is_room(self, digests: Bytes) -> Steps[bytearray]:
-        """Like `insert`, up to the first key that does not fit.
+        """Do as `insert` does, up to the first key that does not fit.
 
         That key is flagged `REFUSED`. So is each later one, unless inserting it changes nothing.
         """
@@ -215,7 +229,7 @@ class Core:
             yield from layer.release()
 
     def renew(self, number: int) -> Steps[Generation]:
-        """The generation in this number's slot, emptied first if it is an expired one."""
+        """Return the generation in this number's slot, emptied first if it is an expired one."""
         generation = self.generations[number % self.plan.slots]
         if generation.number < number:
             if self.journal:

@@ -1,6 +1,18 @@
-"""A chain of layers that share one error rate, and the choice of the layer that takes new keys.
+"""Implements a generation, which is a chain of layers that share one error rate.
 
-A filter is one generation, or with a window a ring of them.
+A filter is one generation or, with a window, a ring of them (core.py). A generation promises that a
+key is present if any of its layers has it, and that while it may grow, the layers together stay
+within the error rate. So each layer has an allowance, and the allowances add up to less than that
+rate.
+
+One layer is active, and takes the new keys. An insert first asks the other layers, so that a key is
+stored and counted only once. Working out a layer's error rate is too slow to do for each key, so
+the generation works out a number of keys that are certainly safe, its `room`, and decides again
+when those are used up. It then takes a layer that still has room, or else adds one. If it cannot,
+it is over capacity and spreads keys where they do the least harm.
+
+Each decision goes to the journal before the next pause. A replay then sets the same bits in the
+same layers without deciding anything.
 """
 
 from __future__ import annotations
@@ -26,17 +38,19 @@ _OVERFLOW_PARTS = 256
 
 
 class Generation:
+    """Holds a chain of layers, and chooses which of them takes new keys."""
+
     __slots__ = ("_active", "count", "layers", "number", "over_capacity", "room", "salt", "slot")
 
     def __init__(self, slot: int, number: int) -> None:
         self.slot = slot
         self.salt = slot * _SALT_STEP % 2**64
-        """Makes the generations of a window err independently, so that their rates add up."""
+        """The salt makes a window's generations err independently, so that their rates add up."""
         self.number = number
-        """Which span of a window's time it holds, counted from the Unix epoch."""
+        """This numbers the span of a window's time that it holds, counted from the Unix epoch."""
         self.layers: list[Layer] = []
         self.count = 0
-        """Keys whose last insert went here."""
+        """This counts the keys whose last insert went here."""
         self.over_capacity = False
         self._active = 0
         self.room = 0
@@ -94,13 +108,13 @@ class Generation:
             yield
 
     def has_room_for(self, keys: int) -> bool:
-        """Whether this many new keys fit without growing or going over capacity."""
+        """Return whether this many new keys fit without growing or going over capacity."""
         if self.over_capacity:
             return keys == 0
         return keys <= self.room or keys <= sum(map(_spare_keys, self.layers))
 
     def clear(self) -> Steps[None]:
-        """Back to one empty layer."""
+        """Go back to one empty layer."""
         self.forget_active_layer()
         self.count = 0
         while len(self.layers) > 1:
@@ -143,7 +157,7 @@ class Generation:
 
 
 def overfull(plan: LayerPlan, fills: Sequence[float]) -> bool:
-    """Whether these fills show more keys than the capacity, beyond doubt."""
+    """Return whether these fills show more keys than the capacity, beyond doubt."""
     return _spare_by_fill(plan, fills) < 0
 
 
@@ -154,7 +168,7 @@ def _spare_by_fill(plan: LayerPlan, fills: Sequence[float]) -> int:
 
 
 def _spare_keys(layer: Layer) -> int:
-    """How many more keys a layer takes before it is over capacity.
+    """Return how many more keys a layer takes before it is over capacity.
 
     `count` misses keys that collided, which at high error rates are many, so the fill has a say.
     """
@@ -162,7 +176,7 @@ def _spare_keys(layer: Layer) -> int:
 
 
 def _sure_room(layer: Layer, strict: bool) -> int:
-    """How many new keys a layer takes before it needs another look.
+    """Return how many new keys a layer takes before it needs another look.
 
     If `strict`, it must stay within its allowance even if they set twice the expected bits, or a
     new bit with every probe.

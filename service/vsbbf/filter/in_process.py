@@ -1,4 +1,4 @@
-"""`vsbbf.Filter`: the filter in-process."""
+"""Implements `vsbbf.Filter`, the filter that lives in the caller's own process."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ _machine_bytes = cache(memory_limit_bytes)
 
 
 class Filter:
-    """A Bloom filter of any length. A key that was added is never reported absent.
+    """This is a Bloom filter of any length. A key that was added is never reported absent.
 
     Any two of `capacity`, `error_rate` and `memory` decide the third; `capacity` or `memory`
     alone means an error rate of 0.01. A key is text, bytes or an integer. Threads may share a
@@ -115,13 +115,16 @@ class Filter:
         return _booleans(self._insert(digest_all(keys)))
 
     def contains(self, key: Key, *, if_complete: bool = False) -> bool:
-        """False is certain, True is probable. See `mark_complete` for `if_complete`."""
+        """Return whether a key may be present. False is certain, and True is probable.
+
+        `mark_complete` explains `if_complete`.
+        """
         return self._query(digest_list([key]), if_complete)[0] == 1
 
     __contains__ = contains
 
     def contains_many(self, keys: Iterable[Key], *, if_complete: bool = False) -> list[bool]:
-        """For each key: False is certain, True is probable."""
+        """Return whether each key may be present. False is certain, and True is probable."""
         digests = memoryview(digest_all(keys))
         present = bytearray()
         for start in range(0, len(digests), SLICE_DIGEST_BYTES):
@@ -129,7 +132,7 @@ class Filter:
         return _booleans(present)
 
     def stats(self) -> Stats:
-        """Size, load and error rate. Takes no longer for a large filter."""
+        """Return the size, load and error rate. This takes no longer for a large filter."""
         with self._queue, self._state:
             return self._marked(describe(self._core, None))
 

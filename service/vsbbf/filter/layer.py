@@ -1,4 +1,4 @@
-"""One VSBBF: a shape, its bits, and how many of them are set."""
+"""Implements a layer, which is one Variably-Sized Block Bloom Filter."""
 
 from __future__ import annotations
 
@@ -20,13 +20,15 @@ SLICE_WORDS = SLICE_BYTES // 8
 
 
 class Layer:
+    """Holds a layer's bits and the table through which the kernel probes them."""
+
     __slots__ = ("_bits", "_pages", "_table", "count", "plan")
 
     def __init__(self, plan: LayerPlan, salt: int, memory: Budget | memoryview) -> None:
-        """An empty layer within a budget, or a read-only one over bits not yet counted."""
+        """Make an empty layer within a budget, or a read-only one over bits not yet counted."""
         self.plan = plan
         self.count = 0
-        """Keys that changed a bit."""
+        """This counts the keys that changed a bit."""
         self._table = plan.shape.table(salt)
         self._pages: Pages | None = None
         if isinstance(memory, Budget):
@@ -55,7 +57,7 @@ class Layer:
         return done, added
 
     def fills(self) -> list[float]:
-        """Each block's share of set bits, from counters that the kernel keeps."""
+        """Return each block's share of set bits, from counters that the kernel keeps."""
         blocks = zip(self.shape.table_slots, self.shape.sizes, strict=True)
         return [self._table[ONES + slot] / size if size else 1.0 for slot, size in blocks]
 
@@ -66,12 +68,12 @@ class Layer:
         return maths.estimated_keys(self.shape, self.fills())
 
     def words(self, block: int) -> Words:
-        """A view of one block's bits."""
+        """Return a view of one block's bits."""
         start, stop = self._byte_range(block, self.shape.sizes[block])
         return np.frombuffer(self._bits[start:stop], np.uint64)
 
     def slices(self) -> Iterator[tuple[int, int, int]]:
-        """The block, first word and end word of every slice of the bits, in order."""
+        """Yield the block, first word and end word of every slice of the bits, in order."""
         for block, size in enumerate(self.shape.sizes):
             for start in range(0, size // 64, SLICE_WORDS):
                 yield block, start, min(start + SLICE_WORDS, size // 64)
@@ -94,7 +96,7 @@ class Layer:
             self._table[ONES + slot] = 0
 
     def charge_after(self, sizes: Sequence[int]) -> int:
-        """What the layer would cost with blocks of these sizes."""
+        """Return what the layer would cost with blocks of these sizes."""
         return charge_for(covering_pages(self._byte_ranges(sizes))) if self._pages else 0
 
     def shrink(self, plan: LayerPlan) -> Steps[None]:

@@ -1,4 +1,4 @@
-"""The union of filters."""
+"""Merges filters into their union."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,7 +17,7 @@ MAX_SOURCES = 64
 
 
 def merge(target: Core, sources: Sequence[tuple[str, Core]]) -> Steps[None]:
-    """Add the keys of every source, each with its label for messages. Refuses before any change."""
+    """Add the keys of every source, or refuse before any change. The labels are for messages."""
     incoming: dict[int, list[Generation]] = {}
     for label, source in sources:
         for generation in _compatible_generations(target, source, label):
@@ -98,7 +98,7 @@ def _differs(label: str, what: str, ours: object, theirs: object) -> Incompatibl
 
 
 def _folded_slices(layer: Layer, block: int, start: int, stop: int, size: int) -> Iterator[Words]:
-    """The slices of a block that fold onto words `start` to `stop` of one of `size` words."""
+    """Yield the slices of a block that fold onto words `start` to `stop` of one of `size` words."""
     words = layer.words(block)
     for at in range(start, len(words), max(size, SLICE_WORDS)):
         yield np.bitwise_or.reduce(words[at : at + SLICE_WORDS].reshape(-1, stop - start))

@@ -1,4 +1,4 @@
-"""Carrying out a change that has been decided."""
+"""Carries out a change that has already been decided."""
 
 from vsbbf.filter.changes import Change, Cleared, Counted, Grew, Inserted, Renewed, Shrunk
 from vsbbf.filter.core import Core
@@ -7,7 +7,7 @@ from vsbbf.scheduling.steps import Steps
 
 
 def apply(core: Core, change: Change) -> Steps[None]:
-    """The bits may be ahead of the change already, as a snapshot's are."""
+    """Make a change. The bits may be ahead of it already, as a snapshot's are."""
     match change:
         case Inserted(slot, index, digests):
             generation, keys = core.generations[slot], len(digests) // DIGEST_BYTES

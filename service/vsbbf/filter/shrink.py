@@ -1,4 +1,4 @@
-"""Giving memory back from a live filter, and planning what is left of it anew."""
+"""Plans how a live filter gives memory back, and what is then left of its capacity."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from vsbbf.units import format_size
 
 @dataclass(frozen=True, slots=True)
 class _Group:
-    """Layers that stay alike, and their blocks' options as the fullest of them has them."""
+    """Holds layers that must stay alike, with the block options of the fullest among them."""
 
     layers: list[Layer]
     options: list[Options]
@@ -30,7 +30,7 @@ class _Group:
 def plan_shrink(
     core: Core, name: str | None, memory: object, error_rate: object
 ) -> Steps[tuple[Shrunk | None, Stats]]:
-    """The change, if any, that gets to a size or a tolerable error rate, and the stats after it."""
+    """Return the change, if any, that reaches a size or an error rate, and the stats after it."""
     if (memory is None) == (error_rate is None):
         raise InvalidSpecError("give either memory, the size to shrink to, or error_rate")
     size_bits = sum(layer.shape.size_bits for layer in core.layers)
@@ -94,7 +94,7 @@ def _measure(core: Core) -> Steps[dict[Layer, list[Options]]]:
 
 
 def _group(core: Core, measured: dict[Layer, list[Options]], by_size: bool) -> list[_Group]:
-    """Any generation may take the next burst, so a window's first layers are shrunk alike."""
+    """Group the layers. A window's first layers stay alike, since any may take the next burst."""
     live = {layer for generation in core.live() for layer in generation.layers}
     sets = [[generation.layers[0] for generation in core.generations]]
     sets += [[layer] for generation in core.generations for layer in generation.layers[1:]]

@@ -1,4 +1,4 @@
-"""What a user asks for, checked field by field."""
+"""Checks what a user asks for, field by field."""
 
 from __future__ import annotations
 
@@ -38,7 +38,10 @@ class Window:
 
 @dataclass(frozen=True, slots=True)
 class Spec:
-    """Exactly two of `capacity`, `error_rate` and `memory_bytes` are set."""
+    """This is a checked spec.
+
+    Exactly two of `capacity`, `error_rate` and `memory_bytes` are set.
+    """
 
     capacity: int | None
     error_rate: float | None
@@ -61,7 +64,7 @@ def parse_spec(
     window: object = None,
     expansion: object = None,
 ) -> Spec:
-    """Check each field and fill in the defaults. A share of memory is one of `budget_bytes`."""
+    """Check each field and fill in the defaults. A percentage is taken of `budget_bytes`."""
     if capacity is None and memory is None:
         raise InvalidSpecError(
             "give capacity or memory: any two of capacity, error_rate and memory decide the third"

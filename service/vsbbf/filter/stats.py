@@ -1,4 +1,4 @@
-"""What a filter reports about itself. Nothing here reads the bits."""
+"""Works out what a filter reports about itself. Nothing here reads the bits."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class LayerStats:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Stats:
-    """A filter's size, load and traffic."""
+    """Describes a filter's size, load and traffic."""
 
     name: str | None
     bits: int
@@ -73,7 +73,7 @@ def new_epoch() -> str:
 
 
 def check_can_mark_complete(window: Window | None, epoch: str, expected: str) -> None:
-    """Before a filter is marked as holding every key of a store."""
+    """Raise unless the filter may be marked as holding every key of a store."""
     if window:
         raise InvalidSpecError("a filter with a window forgets keys, so it is never complete")
     if epoch != expected:
@@ -83,7 +83,7 @@ def check_can_mark_complete(window: Window | None, epoch: str, expected: str) ->
 
 
 class LayerView(NamedTuple):
-    """A layer as it is, or as a shrink would leave it."""
+    """Describes a layer as it is, or as a shrink would leave it."""
 
     plan: LayerPlan
     fills: list[float]

@@ -1,1 +1,1 @@
-"""Keeping a filter in step with the keys of a Redis or Valkey server."""
+"""Keeps a filter in step with the keys of a Redis or Valkey server."""

@@ -1,4 +1,4 @@
-"""One connection to the store. It never reconnects, since that would silently lose the tracking."""
+"""Holds one connection to the followed store. Reconnecting would silently lose the tracking."""
 
 import asyncio
 import secrets
@@ -13,7 +13,7 @@ from vsbbf.errors import Error
 from vsbbf.follow.source import Source
 
 TIMEOUT_SECONDS = 5.0
-"""For any sign of life, before the connection is given up."""
+"""The connection is given up after this long without any sign of life."""
 
 _READ_BYTES = 256 << 10
 _TEMPORARY_ERRORS = (
@@ -35,6 +35,8 @@ class SourceRefusedError(SourceError):
 
 
 class SourceConnection:
+    """Sends commands to the followed store, and receives its reports of writes."""
+
     def __init__(
         self, source: Source, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
@@ -58,7 +60,7 @@ class SourceConnection:
         return cls(source, *streams)
 
     async def listen(self, written: Callable[[list[bytes] | None], Awaitable[None]]) -> None:
-        """Until the connection fails. A reply is delivered after the pushes before it are handled.
+        """Read until the connection fails. A reply is delivered after the pushes that precede it.
 
         `written` gets the keys that were written, or None if that may be any.
         """
@@ -85,7 +87,7 @@ class SourceConnection:
             raise SourceError(f"the connection was lost ({cause})") from None
 
     async def call(self, *arguments: bytes | str | int) -> Any:
-        """Waits for as long as `listen` runs."""
+        """Send a command and return its reply. The wait lasts for as long as `listen` runs."""
         if self._writer.is_closing():
             raise SourceError("it closed the connection")
         self._awaited.append(reply := asyncio.get_running_loop().create_future())

@@ -1,4 +1,4 @@
-"""A followed filter's bits: the copy that answers queries, and the next one while it is built."""
+"""Holds a followed filter's bits: the copy that answers queries, and the next as it is built."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -19,6 +19,8 @@ MIN_CAPACITY = 10_000
 
 
 class DoubleBuffer:
+    """Serves one copy of a filter while a scan fills another, and then swaps them."""
+
     def __init__(self, budget: Budget, clock: Clock, error_rate: float) -> None:
         self.is_complete = False
         """The serving copy has had a whole scan, and every write since that began."""
@@ -47,7 +49,7 @@ class DoubleBuffer:
 
     @asynccontextmanager
     async def building(self, keys: int) -> AsyncIterator[None]:
-        """Whatever is added meanwhile goes into a new copy, which then takes over."""
+        """Put whatever is added during the block into a new copy, which then takes over."""
         plan = self._plan(capacity=max(int(keys * HEADROOM), MIN_CAPACITY))
         if not self.is_complete or plan.charged_bytes > self._budget.free_bytes:
             self.is_complete = False
@@ -61,7 +63,7 @@ class DoubleBuffer:
         await self._serve(self._building)
 
     async def abandon(self) -> None:
-        """Writes may have been missed. Nothing else may be under way."""
+        """Stop trusting the copies, since writes may have been missed. Nothing may be under way."""
         self.is_complete = False
         if unfinished := self._building:
             self._building = None

@@ -1,4 +1,4 @@
-"""Proving how fresh the filter is: a fence shows that every earlier write has been reported."""
+"""Proves how fresh a followed filter is. A fence shows that every earlier write was reported."""
 
 import asyncio
 import re
@@ -16,9 +16,11 @@ _PINGS = re.compile(rb"cmdstat_ping:calls=(\d+)")
 
 
 class Fences:
+    """Sends one fence after another, as a heartbeat and whenever a query asks for one."""
+
     def __init__(self, connection: SourceConnection) -> None:
         self.passed_at: float | None = None
-        """When the last fence that has come back was sent."""
+        """This is when the last fence that has come back was sent."""
         self.is_cut_off = False
         """The store is a replica, and has lost its primary."""
         self._connection = connection

@@ -1,4 +1,4 @@
-"""Following one store: track its writes, scan its keys, and know when that is not enough."""
+"""Follows one store: it tracks the writes, scans the keys, and knows when that is not enough."""
 
 import asyncio
 import logging
@@ -22,7 +22,7 @@ _FIRST_RETRY_SECONDS = 0.05
 _LAST_RETRY_SECONDS = 5.0
 _REVIEW_SECONDS = 1.0
 _REST_FACTOR = 4
-"""Unasked, scans take up at most one part in this many and one of the store's time."""
+"""After a scan, the store rests this many times as long before one that nobody asked for."""
 
 _DETAILS: dict[Doubt | None, str] = {
     "scanning": "the store's keys are being read",
@@ -34,6 +34,8 @@ _logger = logging.getLogger("vsbbf")
 
 
 class Follower:
+    """This is the store's `Mirror` for one --follow flag."""
+
     _buffers: DoubleBuffer
 
     def __init__(self, source: Source) -> None:
@@ -41,7 +43,7 @@ class Follower:
         self.prefix = quote_from_bytes(source.prefix, safe=":/")
         self._source = source
         self._fences: Fences | None = None
-        """While writes are being tracked."""
+        """This is set only while writes are being tracked."""
         self._failure: Error | None = None
         self._tried = asyncio.Event()
         self._rebuild_wanted = asyncio.Event()
@@ -53,7 +55,7 @@ class Follower:
         return self._buffers.serving
 
     async def start(self, budget: Budget, clock: Clock) -> None:
-        """A store that is down may come up later. One that refuses is a mistake in the settings."""
+        """Start following. A store that is down may come up later, but a refusal is an error."""
         self._buffers = DoubleBuffer(budget, clock, self._source.error_rate)
         self._task = asyncio.create_task(self._run())
         await self._tried.wait()
@@ -126,7 +128,7 @@ class Follower:
             await asyncio.sleep(delay)
 
     async def _follow(self) -> None:
-        """Over one connection, until that fails."""
+        """Follow the store over one connection, until that fails."""
         with closing(await SourceConnection.connect(self._source)) as connection:
             try:
                 async with asyncio.TaskGroup() as tasks:
@@ -145,7 +147,7 @@ class Follower:
                 self._fences, self._is_scanning, self._progress = None, False, 0.0
 
     async def _doubt_when_ended(self, work: Awaitable[None]) -> None:
-        """Doubt begins in the very step that a failure is seen, not once the tasks have ended."""
+        """Run work that trust depends on. Doubt begins in the very step in which it ends."""
         try:
             await work
         finally:
@@ -167,7 +169,7 @@ class Follower:
             await self._wait_until_stale(connection, all_keys, rested_at)
 
     async def _build(self, connection: SourceConnection, fences: Fences) -> int:
-        """Returns how many keys the store has in all."""
+        """Scan the store into a new copy, and return how many keys the store has in all."""
         self._rebuild_wanted.clear()
         self._is_scanning, self._progress, self._scanned_keys = True, 0.0, 0
         counts = await estimate_key_counts(connection, self._source.prefix)
@@ -185,7 +187,7 @@ class Follower:
     async def _wait_until_stale(
         self, connection: SourceConnection, all_keys: int, rested_at: float
     ) -> None:
-        """Keys that are gone still fill the filter. Until the rebuild, it grows."""
+        """Wait until a rebuild is due. Keys that are gone from the store still fill the filter."""
         buffers, built = self._buffers, self._buffers.count
         while not self._rebuild_wanted.is_set():
             await wait_at_most(_REVIEW_SECONDS, self._rebuild_wanted)

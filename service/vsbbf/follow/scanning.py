@@ -1,4 +1,4 @@
-"""Reading the store's keys, and guessing beforehand how many they are."""
+"""Reads the followed store's keys, and estimates beforehand how many they are."""
 
 import re
 from collections.abc import AsyncIterator
@@ -11,9 +11,11 @@ _SAMPLE_PAGES = 10
 
 
 class KeyCounts(NamedTuple):
+    """Says how many keys a store has."""
+
     all_keys: int
     our_keys: int
-    """Those under the prefix, estimated."""
+    """This estimates how many keys are under the prefix."""
 
 
 async def estimate_key_counts(connection: SourceConnection, prefix: bytes) -> KeyCounts:
@@ -33,7 +35,7 @@ async def estimate_key_counts(connection: SourceConnection, prefix: bytes) -> Ke
 async def scan(
     connection: SourceConnection, prefix: bytes
 ) -> AsyncIterator[tuple[list[bytes], float]]:
-    """Pages of the keys under the prefix, each with the share of the store that has been passed."""
+    """Yield pages of the keys under the prefix, each with the share of the store passed so far."""
     pattern, cursor = re.sub(rb"[*?\[\]\\]", rb"\\\g<0>", prefix) + b"*", b"0"
     while True:
         cursor, keys = await connection.call("SCAN", cursor, "MATCH", pattern, "COUNT", _PAGE_KEYS)

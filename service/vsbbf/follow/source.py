@@ -1,4 +1,4 @@
-"""What `--follow NAME=URL` says. No message here repeats the URL, which may hold a password."""
+"""Parses `--follow NAME=URL`. No message here repeats the URL, which may hold a password."""
 
 import re
 import ssl
@@ -15,9 +15,11 @@ _PARAMETERS = ("prefix", "error_rate", "ca_file")
 
 @dataclass(frozen=True, slots=True)
 class Source:
+    """Says which store a filter follows, and how to reach it."""
+
     name: str
     shown: str
-    """The URL without its credentials."""
+    """This is the URL without its credentials."""
     host: str
     port: int
     database: int

@@ -1,1 +1,1 @@
-"""The HTTP API: routes, schemas and body codecs."""
+"""Serves the HTTP API. connection.py explains the two paths that a request can take."""

@@ -1,4 +1,4 @@
-"""Which requests get in: by token or, without one, by not coming from a foreign web page."""
+"""Admits a request by its token or, without tokens, unless it comes from a foreign web page."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -25,8 +25,10 @@ def role_needed(method: str, path: bytes) -> Role:
 
 
 class Access:
+    """Checks each request's token, host and origin."""
+
     def __init__(self, tokens: Tokens, hosts: Iterable[str], private_names: bool) -> None:
-        """`hosts` are further names of this server, or "*" for any."""
+        """Set the checks up. `hosts` are further names of this server, or "*" for any."""
         self._tokens = tokens
         self._hosts = {"localhost", *(host.lower().removesuffix(".") for host in hosts)}
         self._private_names = private_names
@@ -49,7 +51,10 @@ class Access:
         raise UnauthorizedError(f"{problem}: send it as `Authorization: Bearer TOKEN`")
 
     def check_browser(self, path: bytes, headers: Mapping[bytes, bytes]) -> None:
-        """A page cannot make a browser send our token, so with one there is nothing to check."""
+        """Refuse a foreign web page.
+
+        With a token there is no need, since a page cannot send ours.
+        """
         if self._tokens.required:
             return
         # A page can point its own host name at this machine, but cannot hide that name.

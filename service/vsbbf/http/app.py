@@ -1,4 +1,4 @@
-"""The ASGI application: one way in, for the fast path and the FastAPI routes alike."""
+"""Implements the ASGI application, and the checks and error handling that both paths share."""
 
 import logging
 from collections.abc import Mapping
@@ -31,6 +31,8 @@ _logger = logging.getLogger("vsbbf")
 
 
 class App:
+    """Answers inserts and queries itself, and passes every other request to FastAPI."""
+
     def __init__(self, context: Context, access: Access) -> None:
         self.context = context
         self.access = access
@@ -61,7 +63,10 @@ class App:
     def route(
         self, method: str, path: bytes, query: bytes, headers: Mapping[bytes, bytes]
     ) -> BatchHead | None:
-        """Every request passes here. Returns the batch that it is, if it is one."""
+        """Check a request's access.
+
+        Return what it asks for if it is a batch, and otherwise None.
+        """
         if needed := role_needed(method, path):
             self.access.check_token(needed, headers.get(b"authorization", b""))
             self.access.check_browser(path, headers)
@@ -78,7 +83,7 @@ class App:
         return reply
 
     def encode_closing_error(self, error: Error) -> bytes:
-        """A whole response, before hanging up."""
+        """Encode a whole error response that announces the end of the connection."""
         return self._refuse(error).encode([(b"connection", b"close")])
 
     async def _serve_batch(
@@ -128,6 +133,8 @@ def _count_and_refuse(context: Context, error: Error) -> Reply:
 
 
 class _Api(FastAPI):
+    """Holds the FastAPI routes, and answers their errors in our format."""
+
     def __init__(self, context: Context) -> None:
         super().__init__(
             title="vsbbf",

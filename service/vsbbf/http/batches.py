@@ -1,4 +1,4 @@
-"""Insert and query, without FastAPI.
+"""Answers inserts and queries, without FastAPI.
 
 These are nearly all the traffic, and a FastAPI route would take several times as long over each
 request. openapi.py describes them.
@@ -47,7 +47,7 @@ _BITMAP_TYPE = (b"content-type", BITMAP.encode())
 
 
 class BatchHead(NamedTuple):
-    """What a request's head asks for."""
+    """Says what the head of an insert or a query asks for."""
 
     name: str
     inserting: bool
@@ -58,7 +58,7 @@ class BatchHead(NamedTuple):
 
 
 class _Extra(NamedTuple):
-    """What an answer says beside its flags: as a header, and as a member of its JSON."""
+    """This is what a reply says beside its flags, as a header and as a member of its JSON."""
 
     header: str
     value: str
@@ -69,14 +69,14 @@ _OVER_CAPACITY = _Extra(OVER_CAPACITY_HEADER, "true", ',"over_capacity":true')
 
 
 def decode_name(segment: bytes | str) -> str:
-    """Bytes that are not UTF-8 become lone surrogates, which the store refuses."""
+    """Decode a name. Bytes that are not UTF-8 become lone surrogates, which the store refuses."""
     return unquote(segment, errors="surrogateescape")
 
 
 def parse_batch_head(
     method: str, path: bytes, query: bytes, headers: Mapping[bytes, bytes]
 ) -> BatchHead | None:
-    """None if this is another route."""
+    """Parse the head of an insert or a query. Return None if this is another route."""
     match = _PATH.fullmatch(path)
     if match is None:
         return None
@@ -103,7 +103,7 @@ def parse_batch_head(
 
 
 def _is_sdk_lines(headers: Mapping[bytes, bytes]) -> bool:
-    """Whether these are the very headers that the SDK sends lines with. It names no user agent."""
+    """Return whether these are the headers of the SDK's lines. The SDK names no user agent."""
     return (
         b"user-agent" not in headers
         and headers.get(b"accept") == BITMAP.encode()
@@ -112,7 +112,7 @@ def _is_sdk_lines(headers: Mapping[bytes, bytes]) -> bool:
 
 
 def _take_options(query: bytes) -> tuple[QueryOptions, bytes]:
-    """And the rest of the query string."""
+    """Return the options in a query string, and the rest of that string."""
     options, rest = {}, []
     for field in query.split(b"&"):
         name, _, value = field.decode("latin-1").partition("=")

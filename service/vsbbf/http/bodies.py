@@ -1,4 +1,4 @@
-"""Reading a request's body, within bounds. The connection sees to it that none takes for ever."""
+"""Reads a request's body, within bounds. The connection sees to it that none takes for ever."""
 
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
@@ -12,7 +12,7 @@ from vsbbf.units import format_size
 async def read_batch_body(
     receive: Receive, declared: bytes | None, max_bytes: int, reservation: Reservation
 ) -> bytes | bytearray:
-    """`declared` is the Content-Length."""
+    """Read the whole body of a batch. `declared` is its Content-Length, if it has one."""
     remedy = " (--max-body): send smaller batches"
     if declared is not None:
         _check_size(int(declared), max_bytes, remedy)
@@ -36,7 +36,7 @@ async def read_spec_body(receive: Receive) -> bytearray:
 
 
 class BodyStream:
-    """A body of any size, read like a file."""
+    """Reads a body of any size like a file."""
 
     def __init__(self, receive: Receive) -> None:
         self._receive = receive
@@ -44,7 +44,7 @@ class BodyStream:
         self._more = True
 
     async def read(self, size: int) -> bytearray:
-        """The next `size` bytes, or fewer where the body ends."""
+        """Return the next `size` bytes, or fewer where the body ends."""
         while len(self._buffer) < size and self._more:
             chunk, self._more = await _next_chunk(self._receive)
             self._buffer += chunk

@@ -1,4 +1,4 @@
-"""One HTTP connection: parsing its requests, choosing their path, and bounding what a peer takes.
+"""Serves one HTTP connection: it parses requests, chooses their path, and bounds the peer.
 
 The connection promises that responses go out in the order of their requests, that every whole
 request is answered even if the peer has stopped sending, and that a request which is cut short

@@ -1,4 +1,4 @@
-"""The fast path: answering an insert or a query from the parser's callback, without a task.
+"""Implements the fast path, which answers an insert or a query without a task.
 
 The general path costs a task, a timer, two writes and two copies of the body. That takes longer
 than a query of a thousand keys, so a connection offers each request to this path first. It takes

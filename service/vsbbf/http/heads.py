@@ -1,4 +1,4 @@
-"""The checks that a request's head must pass before either path looks at what it asks for."""
+"""Checks a request's head, before either path looks at what it asks for."""
 
 from contextlib import suppress
 from typing import TypeAlias

@@ -1,4 +1,4 @@
-"""The HTTP port."""
+"""Listens on the HTTP port."""
 
 import socket
 import ssl

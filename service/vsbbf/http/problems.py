@@ -1,4 +1,4 @@
-"""Errors as `application/problem+json`, for the routes and the fast path alike."""
+"""Encodes errors as `application/problem+json`, for the routes and the fast path alike."""
 
 from http import HTTPStatus
 
@@ -42,10 +42,14 @@ STATUS_BY_CODE = {
 
 
 class RouteNotFoundError(Error):
+    """There is no route with this path."""
+
     code = "not_found"
 
 
 class MethodNotAllowedError(Error):
+    """The path exists, but takes other methods."""
+
     code = "method_not_allowed"
 
     def __init__(self, allowed: list[str]) -> None:
@@ -54,14 +58,20 @@ class MethodNotAllowedError(Error):
 
 
 class HeadTooLargeError(Error):
+    """The URL and the headers are over their limit."""
+
     code = "head_too_large"
 
 
 class RequestTimeoutError(Error):
+    """The request is arriving too slowly."""
+
     code = "request_timeout"
 
 
 class UnsupportedMediaTypeError(Error):
+    """The body has a content type or an encoding that keys cannot be sent in."""
+
     code = "unsupported_media_type"
 
 

@@ -1,4 +1,4 @@
-"""A whole response in memory."""
+"""Sends a response that is whole in memory, on either path."""
 
 import asyncio
 from http import HTTPStatus
@@ -11,12 +11,12 @@ _STATUS_LINES = {each.value: f"HTTP/1.1 {each} {each.phrase}\r\n".encode() for e
 
 
 class Reply(NamedTuple):
-    """Headers never hold a user's text: they go out unchecked."""
+    """This is a whole response. Its headers go out unchecked, so they never hold a user's text."""
 
     status: int
     headers: list[tuple[bytes, bytes]]
     parts: list[bytes]
-    """Of the body."""
+    """The body is these parts, one after another."""
 
     @property
     def size_bytes(self) -> int:

@@ -1,4 +1,4 @@
-"""Everything that depends on uvicorn's internals. No other module imports uvicorn.
+"""Confines what depends on uvicorn's internals. No other module imports uvicorn.
 
 uvicorn turns requests into ASGI calls, queues those that are pipelined, and frames the responses.
 It has no public way to be handed a request that someone else has parsed, so this extends its

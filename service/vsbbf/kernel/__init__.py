@@ -1,4 +1,7 @@
-"""The per-key loops behind one name: C where it was built, else its numpy twin."""
+"""Offers the loops over keys under one name: in C where that was built, else in numpy.
+
+Each function is documented in fallback.py or fallback_resp.py, and gives the same results in c/.
+"""
 
 import os
 import warnings

@@ -1,4 +1,4 @@
-"""The two kinds of buffer that a batch travels in: digests in, flags out."""
+"""Defines the buffers that the kernel works on: digests, flags, and the words of a layer."""
 
 from typing import TypeAlias
 
@@ -13,19 +13,19 @@ SLICE_DIGEST_BYTES = SLICE_KEYS * DIGEST_BYTES
 Bytes: TypeAlias = bytes | bytearray | memoryview
 
 Flags: TypeAlias = bytearray | memoryview
-"""One byte for each key, 0 or 1."""
+"""Flags are one byte for each key, which is 0 or 1."""
 
 Words: TypeAlias = NDArray[np.uint64]
-"""Some of a layer's bits, viewed as 64-bit words."""
+"""Words are some of a layer's bits, viewed as 64-bit integers."""
 
 
 def count_ones(words: Words) -> int:
-    """The set bits in one slice."""
+    """Count the set bits in one slice."""
     return int(np.bitwise_count(words).sum(dtype=np.uint32))
 
 
 def unflagged(digests: Bytes, flags: Flags) -> bytes:
-    """The digests whose flag is 0."""
+    """Return the digests whose flag is 0."""
     rows = np.frombuffer(digests, np.uint64).reshape(-1, 2)
     return rows.compress(~np.frombuffer(flags, np.bool_), axis=0).tobytes()
 

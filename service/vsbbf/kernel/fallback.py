@@ -1,4 +1,4 @@
-"""The kernel in numpy and mmh3: the tests' oracle, and the fallback where there is no compiler.
+"""Implements the kernel in numpy and mmh3, for machines without a compiler and as an oracle.
 
 Every function gives exactly what its namesake in `_native.c` gives.
 """
@@ -68,7 +68,7 @@ def insert(
 def _probe(
     table: array[int], bits: memoryview, digests: Bytes, present: Flags
 ) -> tuple[NDArray[np.intp], NDArray[np.intc], NDArray[np.uint64], NDArray[np.bool_]]:
-    """The unflagged keys and, for each of their probes, its block, position and if it is clear."""
+    """Return the unflagged keys and, for each probe, its block, its position and if it is clear."""
     words = np.frombuffer(table, np.uint64)
     offsets, masks = words[OFFSETS:MASKS], words[MASKS:ONES]
     if int((offsets + masks).max()) // 8 >= len(bits):
@@ -97,7 +97,7 @@ def _probe(
 def hash_lines(
     body: bytes | bytearray, start: int, max_keys: int, max_key_bytes: int, /
 ) -> tuple[bytes, int]:
-    """The digests of a slice of lines from `start`, and the offset after them.
+    """Return the digests of a slice of lines from `start`, and the offset after them.
 
     A slice ends with `max_keys` keys, with `SLICE_BYTES`, or before a key that is too long.
     """
@@ -116,7 +116,7 @@ def hash_lines(
 def hash_prefixed(
     body: bytes | bytearray, start: int, max_keys: int, max_key_bytes: int, /
 ) -> tuple[bytes, int]:
-    """Like `hash_lines` for length-prefixed keys. Stops before an incomplete one."""
+    """Do as `hash_lines` does for length-prefixed keys, and stop before an incomplete one."""
     digests: list[bytes] = []
     end = start + SLICE_BYTES
     while start < end and len(digests) < max_keys:
@@ -129,7 +129,7 @@ def hash_prefixed(
 
 
 def hash_strings(text: Bytes, max_key_bytes: int, /) -> bytes | None:
-    """The digests of a JSON array, or None unless it holds only strings that fit, at least one.
+    """Hash a JSON array, or return None unless it holds only strings that fit, and at least one.
 
     They must be ASCII without escapes, and the text must end with the array's bracket.
     """
@@ -139,7 +139,7 @@ def hash_strings(text: Bytes, max_key_bytes: int, /) -> bytes | None:
 
 
 def hash_keys(keys: list[object], max_key_bytes: int = sys.maxsize, /) -> bytes | None:
-    """The keys' digests, or None unless each is a plain str, bytes or 64-bit int, and fits."""
+    """Hash keys, or return None unless each is a plain str, bytes or 64-bit int, and fits."""
     digests = []
     for key in keys:
         if type(key) is bytes:
@@ -160,5 +160,5 @@ def hash_keys(keys: list[object], max_key_bytes: int = sys.maxsize, /) -> bytes 
 
 
 def encode_flags(flags: Bytes, /) -> bytes:
-    """The flags as JSON booleans with commas between them."""
+    """Encode the flags as JSON booleans with commas between them."""
     return b",".join([b"true" if flag else b"false" for flag in flags])

@@ -1,4 +1,4 @@
-"""The twin of resp.h. A word is a bulk string of the Redis protocol."""
+"""Implements c/resp.h in Python. An argument is a bulk string of the Redis protocol."""
 
 import re
 from array import array
@@ -16,7 +16,10 @@ _INSERTS = {b"BF.ADD": True, b"BF.MADD": True, b"BF.EXISTS": False, b"BF.MEXISTS
 
 
 def skip_arguments(data: bytes | bytearray, start: int, arguments: int, /) -> tuple[int, int]:
-    """Pass up to this many whole, well-formed words. Returns the offset, and how many are left."""
+    """Pass up to this many whole, well-formed arguments.
+
+    Return the offset, and how many are left.
+    """
     while arguments > 0 and (found := _argument(data, start)):
         start, arguments = found[1], arguments - 1
     return start, arguments
@@ -25,7 +28,7 @@ def skip_arguments(data: bytes | bytearray, start: int, arguments: int, /) -> tu
 def hash_arguments(
     data: bytes | bytearray, start: int, max_keys: int, max_key_bytes: int, /
 ) -> tuple[bytes, int]:
-    """Like `hash_lines` for words."""
+    """Do as `hash_lines` does, for arguments."""
     digests: list[bytes] = []
     end = start + SLICE_BYTES
     while start < end and len(digests) < max_keys and (found := _argument(data, start)):
@@ -39,10 +42,10 @@ def hash_arguments(
 def hash_commands(
     data: bytes | bytearray, start: int, max_keys: int, max_key_bytes: int, /
 ) -> tuple[bool, bytes, bytes, bytes, int] | None:
-    """A run of whole commands that all add to one filter or all query it, within one slice.
+    """Hash consecutive whole commands that all add to one filter or all query it, within one slice.
 
-    Returns whether they add, the name, the digests, a shape for each command, and the offset
-    after them. A shape is a native u32: the number of keys, or 0 for a command of just one.
+    Return whether they add, the name, the digests, the length of each command's reply, and the
+    offset after them. A length is a native u32, which is 0 for a reply that is not an array.
     """
     data, at = data[start : start + SLICE_BYTES], 0
     subject, digests, reply_lengths = None, b"", array("I")
@@ -64,7 +67,7 @@ def hash_commands(
 
 
 def encode_replies(flags: Bytes, reply_lengths: bytes, resp3: bool, /) -> bytes:
-    """The replies to commands of these shapes."""
+    """Encode the flags as one reply for each of these lengths."""
     counts, arguments = (
         array("I", reply_lengths),
         (b"#f\r\n", b"#t\r\n") if resp3 else (b":0\r\n", b":1\r\n"),

@@ -1,4 +1,4 @@
-"""From Python objects to digests."""
+"""Hashes Python objects to digests."""
 
 import operator
 import sys
@@ -12,7 +12,7 @@ from vsbbf.kernel.buffers import DIGEST_BYTES
 from vsbbf.scheduling.steps import SLICE_KEYS
 
 Key: TypeAlias = str | bytes | SupportsIndex
-"""Not a mutable buffer: a stream could refill it before it is hashed."""
+"""A key may not be a mutable buffer, since a stream could refill that before it is hashed."""
 
 
 def digest_list(

@@ -1,4 +1,4 @@
-"""The layout of the table that describes a layer to the kernel. It is `table_t` in c/probes.h.
+"""Lays out the table that describes a layer to the kernel. It is `table_t` in c/probes.h.
 
 The table is an array of 64-bit words: the end, the stride and the salt, and then three arrays that
 are indexed by block. They hold each block's offset in bits, its mask and its number of set bits.

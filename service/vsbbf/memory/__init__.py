@@ -1,1 +1,1 @@
-"""The RAM budget, the pages that hold a layer's bits, and the machine's memory limit."""
+"""Manages the RAM budget, the pages that hold a layer's bits, and the machine's memory limit."""

@@ -1,4 +1,4 @@
-"""The RAM budget, and what filters are charged against it."""
+"""Defines the RAM budget, and what filters are charged against it."""
 
 from mmap import PAGESIZE
 
@@ -11,16 +11,18 @@ LAYER_BOOKKEEPING_BYTES = 3072
 
 
 def layer_charge(size_bytes: int) -> int:
-    """What a new layer of this size costs: whole pages, and its bookkeeping."""
+    """Return what a new layer of this size costs: whole pages, and its bookkeeping."""
     return -(-size_bytes // PAGESIZE) * PAGESIZE + LAYER_BOOKKEEPING_BYTES
 
 
 def layer_bytes_within(charge_bytes: int) -> int:
-    """The largest layer that costs at most this much."""
+    """Return the size of the largest layer that costs at most this much."""
     return max(charge_bytes - LAYER_BOOKKEEPING_BYTES, 0) // PAGESIZE * PAGESIZE
 
 
 class Budget:
+    """Counts the memory that filters hold, and refuses what would go over the total."""
+
     def __init__(self, total_bytes: int) -> None:
         self.total_bytes = total_bytes
         self.used_bytes = 0

@@ -1,4 +1,4 @@
-"""How much memory this process may use, and does."""
+"""Finds out how much memory this process may use, and does."""
 
 import os
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 
 def memory_limit_bytes(root: Path = Path("/")) -> int:
-    """The tightest cgroup limit above this process, else the machine's RAM."""
+    """Return the tightest cgroup limit above this process, else the machine's RAM."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     for path in _limit_files(root):
         if (text := _read(path).strip()).isdigit():
@@ -15,7 +15,7 @@ def memory_limit_bytes(root: Path = Path("/")) -> int:
 
 
 def resident_bytes() -> int:
-    """The memory that this process has in RAM, or 0 where the system does not tell."""
+    """Return the memory that this process has in RAM, or 0 where the system does not tell."""
     pages = _read(Path("/proc/self/statm")).split()
     return int(pages[1]) * os.sysconf("SC_PAGE_SIZE") if pages else 0
 

@@ -1,4 +1,4 @@
-"""Page-aligned anonymous memory for a layer's bits, charged to the budget."""
+"""Allocates page-aligned anonymous memory for a layer's bits, charged to the budget."""
 
 import mmap
 from collections.abc import Iterable
@@ -16,6 +16,8 @@ _RELEASE_SLICE_BYTES = 16 << 20
 
 
 class Pages:
+    """Owns the memory of one layer, and keeps the budget in step with it."""
+
     __slots__ = ("_budget", "_held", "_map", "_start", "view")
 
     def __init__(self, size_bytes: int, budget: Budget) -> None:
@@ -79,7 +81,7 @@ class Pages:
 
 
 def covering_pages(ranges: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
-    """Ascending byte ranges, widened to whole pages and joined where they touch."""
+    """Widen ascending byte ranges to whole pages, and join them where they touch."""
     runs: list[tuple[int, int]] = []
     for start, stop in ranges:
         start -= start % mmap.PAGESIZE

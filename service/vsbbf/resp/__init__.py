@@ -1,1 +1,4 @@
-"""The Redis protocol, as RedisBloom speaks it."""
+"""Serves the Redis protocol (RESP) as RedisBloom speaks it.
+
+connection.py explains its two paths.
+"""

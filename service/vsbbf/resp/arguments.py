@@ -1,4 +1,4 @@
-"""A command's words, read one by one so that a million keys need no million objects."""
+"""Reads a command's arguments one by one, so that a million keys need no million objects."""
 
 import re
 from collections.abc import Iterator
@@ -18,12 +18,12 @@ NOT_AN_INTEGER = "ERR value is not an integer or out of range"
 
 
 def decode_name(argument: bytes) -> str:
-    """Bytes that are not UTF-8 become lone surrogates, which the store refuses."""
+    """Decode a name. Bytes that are not UTF-8 become lone surrogates, which the store refuses."""
     return argument[:1024].decode(errors="surrogateescape")
 
 
 class Arguments:
-    """Over bulk strings that are known to be whole and well-formed."""
+    """This is a cursor over one command's bulk strings, which are known to be well-formed."""
 
     __slots__ = ("_at", "_data", "left")
 
@@ -68,7 +68,7 @@ class Arguments:
         return float(argument)
 
     def digests(self, max_key_bytes: int) -> Iterator[bytes]:
-        """Of all the words that are left, a slice at a time."""
+        """Yield the digests of all the arguments that are left, a slice at a time."""
         position = 0
         while self.left:
             digests, self._at = kernel.hash_arguments(

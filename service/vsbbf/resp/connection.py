@@ -1,4 +1,4 @@
-"""One connection to the Redis port: reading, writing, and bounding what a peer takes.
+"""Serves one connection to the Redis port: it reads, writes, and bounds what the peer takes.
 
 Replies go out in the order of their commands. When all that has arrived is one batch of adds or
 queries, and nothing is under way, the fast path tries to answer it from the callback. Everything
@@ -41,7 +41,7 @@ class RespConnection(asyncio.Protocol):
         self._input, self._output = Reservation(self._load), Reservation(self._load)
         self._stopwatch = Stopwatch()
         self._is_idle = False
-        """It is logged in to database 0, and nothing is half read, queued, running or unsent."""
+        """This is set while the peer is logged in to database 0, and nothing at all is pending."""
         self._is_stopping = self._is_read_paused = self._peer_is_done = self._is_lost = False
         self._drained: asyncio.Future[None] | None = None
         """While the peer is not reading its replies, this waits for it to catch up."""

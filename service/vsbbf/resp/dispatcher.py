@@ -1,4 +1,4 @@
-"""Checking commands, running them or queueing them for EXEC, and holding replies for the log."""
+"""Checks commands, runs them or queues them for EXEC, and holds replies until the log commits."""
 
 from time import perf_counter
 from typing import NamedTuple
@@ -22,10 +22,12 @@ _QUEUED_OVERHEAD_BYTES = 256
 
 
 class _Call(NamedTuple):
+    """This is a command, or a batch of them, that has passed its checks."""
+
     command: Command
     item: CommandBatch | Arguments
     commands: int
-    """How many commands it stands for."""
+    """This counts the commands that the call stands for."""
 
     @property
     def scope(self) -> Scope:
@@ -37,17 +39,19 @@ class _Call(NamedTuple):
 
 
 class Dispatcher:
+    """Runs one connection's commands on the general path, and collects their replies in order."""
+
     def __init__(self, session: Session) -> None:
         self.session = session
         self.queued: list[_Call] | None = None
-        """Since MULTI."""
+        """This holds the commands since MULTI, and is None outside a transaction."""
         self.reply_bytes = 0
         self._gate, self._latency = session.shared.gate, session.context.metrics.latency
         self._queue_reservation = Reservation(session.context.load)
         self._transaction_has_errors = False
         self._replies: list[bytes] = []
         self._inserts: list[tuple[int, int]] = []
-        """The replies that wait for a commit, each with its number of commands."""
+        """These replies wait for a commit. Each is an index, with its number of commands."""
 
     async def dispatch(self, item: CommandBatch | Arguments) -> None:
         count = item.commands if isinstance(item, CommandBatch) else 1
@@ -71,7 +75,10 @@ class Dispatcher:
         self._reply(self._encode_error(error, count))
 
     async def take_replies(self) -> bytes:
-        """Once the inserts among them are safe. A whole pipeline shares that wait."""
+        """Return the replies once their inserts are committed.
+
+        A whole pipeline shares that wait.
+        """
         replies, inserts = self._replies, self._inserts
         self._replies, self._inserts, self.reply_bytes = [], [], 0
         if inserts:

@@ -1,4 +1,4 @@
-"""The fast path: answering a batch of adds or queries from the read callback, without a task."""
+"""Implements the fast path, which answers a batch of adds or queries without a task."""
 
 from time import perf_counter
 

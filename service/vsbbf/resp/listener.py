@@ -1,4 +1,4 @@
-"""The Redis port."""
+"""Listens on the Redis port."""
 
 import asyncio
 import socket
@@ -15,6 +15,8 @@ _TOO_MANY = b"-ERR max number of clients reached\r\n"
 
 
 class RespListener:
+    """Accepts connections that speak the Redis protocol, until it is drained."""
+
     def __init__(self, context: Context, bound: socket.socket, tls: ssl.SSLContext | None) -> None:
         self._shared = SharedState(context, Transfers(context.store), bound.getsockname()[1])
         self._connections: set[RespConnection] = set()

@@ -1,4 +1,4 @@
-"""From a connection's bytes to commands. No I/O happens here."""
+"""Turns a connection's bytes into commands. No I/O happens here."""
 
 import re
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from vsbbf.scheduling.steps import SLICE_KEYS
 from vsbbf.units import format_size
 
 MAX_OTHER_ARGUMENTS = 16
-"""In a command, beside its keys."""
+"""A command may have this many arguments beside its keys."""
 
 _COUNT = re.compile(rb"\*(0|-?[1-9][0-9]{0,9})\r\n")
 _NOTHING = re.compile(rb"(?:[^\S\n]*+\n|\*(?:0|-[1-9][0-9]{0,9})\r\n)++")
@@ -29,7 +29,11 @@ _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"b": b"\b", b"a": b"\a"}
 
 @dataclass(slots=True)
 class CommandBatch:
-    """Commands in a row that all add to one filter, or all query it, as one batch."""
+    """A batch is consecutive commands that all add to one filter, or all query it.
+
+    `reply_lengths` has a native u32 for each command: its number of keys, or 0 if its reply is a
+    single value and not an array.
+    """
 
     inserting: bool
     name: bytes
@@ -53,10 +57,12 @@ class ProtocolError(CommandError):
 
 
 class ForeignProtocolError(ProtocolError):
-    """Gets no answer."""
+    """The peer speaks another protocol, and gets no answer."""
 
 
 class CommandReader:
+    """Takes whole commands from the front of `buffer`, to which the connection appends."""
+
     def __init__(self, limits: Limits) -> None:
         self.buffer = bytearray()
         self._limits = limits
@@ -64,7 +70,7 @@ class CommandReader:
         self._may_be_batch = True
         """This is False once the first command in the buffer has been tried as a batch."""
         self._argument_count = self._arguments_left = self._checked = 0
-        """Of a command whose first line is read: its words, and how far they are known whole."""
+        """These track a command whose first line is read: its arguments, and the whole part."""
 
     @property
     def is_between_commands(self) -> bool:
@@ -141,7 +147,7 @@ class CommandReader:
         return True
 
     def _awaited_bytes(self) -> int:
-        """What the first word that is not whole declares."""
+        """Return the size that the first incomplete argument declares."""
         buffer, at = self.buffer, self._checked
         if at < len(buffer) and buffer[at] != ord("$"):
             raise ProtocolError(f"expected '$', got '{shown(bytes(buffer[at : at + 1]))}'")

@@ -1,4 +1,4 @@
-"""Values and errors as RESP2 or RESP3."""
+"""Encodes values and errors as RESP2 or RESP3."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,11 +8,11 @@ from vsbbf.errors import Error
 
 
 class EncodedReply(bytes):
-    """Goes out as it is."""
+    """These bytes are a reply already, and go out as they are."""
 
 
 class Verbatim(str):
-    """Text for people."""
+    """This is text for people, which RESP3 sends as a verbatim string."""
 
 
 Value: TypeAlias = "bytes | str | int | Sequence[Value] | Mapping[bytes | str, Value] | None"
@@ -29,12 +29,14 @@ _CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
 
 
 class CommandError(Error):
-    """Its text is the whole reply. Clients match these, so they are Redis's and RedisBloom's."""
+    """This error's text is the whole reply. Clients match it, so it is Redis's or RedisBloom's."""
 
     code = "invalid_request"
 
 
 class AccessDeniedError(CommandError):
+    """The peer has not logged in, or its token does not allow the command."""
+
     code = "unauthorized"
 
 

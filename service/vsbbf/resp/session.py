@@ -1,4 +1,4 @@
-"""What a connection has said so far, and what all connections share."""
+"""Holds what a connection has said so far, and what all connections share."""
 
 import itertools
 import secrets
@@ -19,14 +19,14 @@ MAX_CURSORS = 4096
 
 @dataclass(slots=True)
 class SharedState:
-    """A client may go on with a scan or a dump on any connection of its pool."""
+    """All connections share this, since a client may go on with a scan or a dump on any of them."""
 
     context: Context
     transfers: Transfers
     port: int
     gate: TransactionGate = field(default_factory=TransactionGate)
     cursors: dict[int, str] = field(default_factory=dict)
-    """For each SCAN under way, the last name that it has passed."""
+    """For each SCAN under way, this has the last name that it has passed."""
     cursor_numbers: Iterator[int] = field(
         default_factory=lambda: itertools.count(secrets.randbits(40) + 1)
     )
@@ -34,13 +34,15 @@ class SharedState:
 
 
 class Session:
+    """Holds one connection's login and settings. Every command's handler is given it."""
+
     def __init__(self, shared: SharedState) -> None:
         self.shared = shared
         self.context = shared.context
         self.store = shared.context.store
         self.limits = shared.context.load.limits
         self.reservation = Reservation(shared.context.load)
-        """For the command under way."""
+        """This holds the memory of the command under way."""
         shared.connections_received += 1
         self.id = shared.connections_received
         self.quitting = False
@@ -50,7 +52,7 @@ class Session:
         self.role = Role.NOBODY if self.context.tokens.required else Role.WRITER
         self.resp3 = False
         self.wants_other_database = False
-        """Its last SELECT was refused."""
+        """This is set if the last SELECT was refused."""
         self.name: bytes | None = None
 
 
@@ -58,13 +60,15 @@ Handler: TypeAlias = Callable[[Session, Arguments], Awaitable[Value]]
 
 
 class Command(NamedTuple):
+    """This is an entry in the table of commands."""
+
     name: str
     run: Handler
     role: Role
     min_arguments: int
     max_arguments: int | None
-    """Arguments, or None for any number."""
+    """None allows any number of arguments."""
     last_key: int = 0
-    """The position of the last filter name, as COMMAND reports it."""
+    """This is the position of the last filter name, as COMMAND reports it."""
     inserts: bool = False
-    """Its reply must wait for the store's commit."""
+    """The reply of a command that inserts must wait for the store's commit."""

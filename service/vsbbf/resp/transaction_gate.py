@@ -1,4 +1,4 @@
-"""Keeping other connections' commands out of a transaction."""
+"""Keeps other connections' commands out of a transaction."""
 
 import asyncio
 from collections import Counter
@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from typing import TypeAlias
 
 Scope: TypeAlias = bytes | None
-"""The filter that a command is about, or None if that may be any."""
+"""A scope is the filter that a command is about, or None if that may be any."""
 
 
 class TransactionGate:

@@ -1,6 +1,6 @@
-"""A filter's file in chunks, for BF.SCANDUMP and BF.LOADCHUNK.
+"""Moves a filter's file in chunks, for BF.SCANDUMP and BF.LOADCHUNK.
 
-A chunk is a mark, the file's size, the chunk's offset, and that part of the file.
+A chunk is a magic number, the file's size, the chunk's offset, and that part of the file.
 """
 
 import asyncio
@@ -32,6 +32,8 @@ def is_chunk(data: bytes) -> bool:
 
 
 class _ChunkedExport:
+    """This is an export that is read by one command after another."""
+
     def __init__(self, name: str, export: Export) -> None:
         self.name = name
         self.touched = time.monotonic()
@@ -39,7 +41,7 @@ class _ChunkedExport:
         self._pieces = iter(export)
 
     def next_chunk(self) -> bytes:
-        """Empty after the last."""
+        """Return the next chunk, which is empty after the last."""
         self.touched, data = time.monotonic(), b""
         while len(data) < SLICE_BYTES and (piece := next(self._pieces, None)):
             data += piece
@@ -48,7 +50,7 @@ class _ChunkedExport:
 
 
 class _ChunkedImport:
-    """An import that is fed by one command after another."""
+    """This is an import that is fed by one command after another."""
 
     def __init__(self, store: Backend, name: str, size_bytes: int) -> None:
         self.size_bytes, self.offset = size_bytes, 0
@@ -58,7 +60,7 @@ class _ChunkedImport:
         self.task = asyncio.create_task(store.import_(name, self._read, size_bytes, replace=False))
 
     async def feed(self, data: bytes) -> None:
-        """Returns once the data is used. After the last, the filter is there and on disk."""
+        """Add data, and wait until it is used. After the last, the filter is there and on disk."""
         self._needs_data = asyncio.get_running_loop().create_future()
         self._buffer += data
         self.offset += len(data)
@@ -85,6 +87,8 @@ class _ChunkedImport:
 
 
 class Transfers:
+    """Tracks the dumps and loads that are under way, on any connection."""
+
     def __init__(self, store: Backend) -> None:
         self._store = store
         self._dumps: dict[int, _ChunkedExport] = {}
@@ -92,7 +96,7 @@ class Transfers:
         self._iterators = itertools.count(secrets.randbits(40) + 1)
 
     async def dump(self, name: str, iterator: int) -> tuple[int, bytes]:
-        """The next iterator and chunk, or 0 and nothing at the end."""
+        """Return the next iterator and chunk, or 0 and nothing at the end."""
         if iterator == 0:
             dump = _ChunkedExport(name, await self._store.export(name))
             oldest = time.monotonic() - IDLE_TIMEOUT_SECONDS

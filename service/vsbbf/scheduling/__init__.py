@@ -1,1 +1,1 @@
-"""Sharing one event loop fairly: long work in steps, bounded waits and a steady clock."""
+"""Shares one event loop fairly, with long work in steps, bounded waits and a steady clock."""

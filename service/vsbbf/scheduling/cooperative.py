@@ -1,4 +1,4 @@
-"""Running long work on the event loop without keeping other requests waiting."""
+"""Runs long work on the event loop without keeping other requests waiting."""
 
 import asyncio
 from time import perf_counter

@@ -1,4 +1,4 @@
-"""Long work as a generator that pauses after each slice, and the one driver of such generators.
+"""Defines long work as a generator that pauses after each slice, and drives such generators.
 
 The logic is written once. `vsbbf.Filter` runs the slices back to back, and the server lets other
 requests in between them. A query must get the right answer at every pause. Keeping other writers

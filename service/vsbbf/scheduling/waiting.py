@@ -1,4 +1,4 @@
-"""Ways to wait that asyncio leaves to its callers."""
+"""Provides the ways to wait that asyncio leaves to its callers."""
 
 import asyncio
 import logging
@@ -24,7 +24,7 @@ async def repeat(step: Callable[[], Awaitable[None]], what: str) -> None:
 
 
 async def wait_at_most(seconds: float | None, event: asyncio.Event) -> None:
-    """Until the event is set or the time is up, whichever comes first."""
+    """Wait until the event is set or the time is up, whichever comes first."""
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await event.wait()
@@ -40,7 +40,7 @@ async def poll(condition: Callable[[], bool], seconds: float) -> bool:
 
 
 async def await_all(calls: Iterable[Awaitable[T]]) -> list[T]:
-    """Lets all of them end before it raises, so that no work outlives its request."""
+    """Await all the calls, even if one raises, so that no work outlives its request."""
     waited = list(calls)
     if len(waited) == 1:
         return [await waited[0]]

@@ -1,1 +1,1 @@
-"""Putting a server together from its flags, and running it until it is stopped."""
+"""Puts a server together from its flags, and runs it until it is stopped."""

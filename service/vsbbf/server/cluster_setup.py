@@ -1,4 +1,4 @@
-"""From the cluster flags to a node. No message here repeats a URL, which may hold a password."""
+"""Builds a node from the cluster flags. No message repeats a URL, which may hold a password."""
 
 import re
 import ssl

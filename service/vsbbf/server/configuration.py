@@ -1,4 +1,4 @@
-"""From flags to what the server runs with. A mistake in them is one clear line."""
+"""Builds what the server runs with from its flags. A mistake in them gives one clear line."""
 
 import math
 import resource
@@ -23,7 +23,7 @@ from vsbbf.units import format_size, parse_size
 
 _OWN_DESCRIPTORS = 48
 _OWN_MEMORY_BYTES = 150 << 20
-"""What the process needs beside its filters and the requests under way."""
+"""The process needs this much beside its filters and the requests under way."""
 
 
 def backend(settings: Settings, budget: int, limits: Limits) -> Backend:
@@ -53,7 +53,7 @@ def budget_bytes(settings: Settings) -> int:
 
 
 def memory_warning(budget: int, limit_bytes: int) -> str | None:
-    """What to say if the filters could take the memory that the process itself needs."""
+    """Return a warning if the filters could take the memory that the process itself needs."""
     if budget + _OWN_MEMORY_BYTES <= limit_bytes:
         return None
     most_bytes = (limit_bytes - _OWN_MEMORY_BYTES) >> 20 << 20
@@ -114,7 +114,7 @@ def _size(flag: str, text: str) -> int:
 
 
 def _affordable_connections(wanted: int) -> int:
-    """Connections must never take the descriptors that the log needs."""
+    """Raise the limit on open files, or allow fewer connections so that the log never lacks one."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     needed = wanted + _OWN_DESCRIPTORS
     if 0 <= soft < needed:

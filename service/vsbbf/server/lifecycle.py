@@ -1,4 +1,4 @@
-"""Starting and stopping the server."""
+"""Starts and stops the server."""
 
 import asyncio
 import gc
@@ -27,7 +27,7 @@ from vsbbf.server.settings import Settings
 from vsbbf.units import format_size
 
 DRAIN_SECONDS = 4
-"""For the requests that are under way at a stop."""
+"""At a stop, the requests under way get this long."""
 STOP_SECONDS = 8.5
 """After this a stop waits for nothing more. Docker would kill the process after ten."""
 _QUIET_START_SECONDS = 1
@@ -85,7 +85,10 @@ def _describe_storage(settings: Settings) -> str:
 
 
 def _exit_at_the_latest(seconds: float) -> None:
-    """Whatever hangs, ending the process loses nothing: the log has all that was acknowledged."""
+    """End the process after this long.
+
+    That loses nothing: the log has all that was acknowledged.
+    """
 
     def end() -> None:
         _logger.warning("stopping has taken %g seconds, and is cut short", seconds)

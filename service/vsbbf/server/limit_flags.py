@@ -1,4 +1,4 @@
-"""The flags that set the limits, derived from `Limits` so that each is declared only there."""
+"""Derives the flags that set the limits from `Limits`, so that each is declared only there."""
 
 from dataclasses import Field, fields, make_dataclass
 from typing import Annotated, Any, cast, get_args

@@ -1,4 +1,4 @@
-"""The flags of `vsbbf serve`."""
+"""Declares the flags of `vsbbf serve`, apart from the limits."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -11,12 +11,16 @@ DEFAULT_DATA_DIR = Path("vsbbf-data")
 
 
 class FsyncMode(StrEnum):
+    """These are the values of --fsync."""
+
     always = "always"
     everysec = "everysec"
 
 
 @dataclass(frozen=True, repr=False)  # it holds secrets
 class Settings:
+    """Each field is a flag of `vsbbf serve`, and a variable in its environment."""
+
     memory: Annotated[
         str, Option(help="The RAM budget: 750MB, 1.5GiB, or a share of the machine's.")
     ] = "50%"

@@ -1,4 +1,4 @@
-"""Listening sockets, bound before anything else starts so that a failure is one clear line."""
+"""Binds the listening sockets before anything else starts, so that a failure is one clear line."""
 
 import errno
 import socket

@@ -1,1 +1,1 @@
-"""Named filters inside the budget. Knows no protocol."""
+"""Keeps named filters inside the budget. It knows no protocol and no file format."""

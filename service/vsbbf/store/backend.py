@@ -1,4 +1,4 @@
-"""The operations that the protocols translate to. `Store` says what each does."""
+"""Lists the operations that the protocols translate to. `Store` says what each does."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Protocol
@@ -18,6 +18,8 @@ from vsbbf.store.results import (
 
 
 class Backend(Protocol):
+    """A protocol serves from one of these: the `Store`, or in a cluster the `ClusterStore`."""
+
     async def open(self) -> None: ...
     async def close(self) -> None: ...
     def require_ready(self) -> None: ...
@@ -29,7 +31,7 @@ class Backend(Protocol):
     async def ttl(self, name: str) -> float | None: ...
     def lifetimes(self) -> Lifetimes: ...
     def size_of(self, name: str) -> int:
-        """What it takes of this server's budget. Cheaper than stats, and 0 if it is gone."""
+        """Return what a filter takes of this server's budget, or 0. This is cheaper than stats."""
 
     async def query(
         self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS

@@ -1,4 +1,4 @@
-"""A filter as the store holds it: its name, its bits and its metadata."""
+"""Defines a filter as the store holds it: its name, its bits and its metadata."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple

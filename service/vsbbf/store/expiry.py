@@ -1,4 +1,4 @@
-"""Dropping filters when their time is up: soon after, and never before."""
+"""Drops filters soon after their time is up, and never before."""
 
 import asyncio
 import heapq
@@ -15,12 +15,14 @@ _AT_ONCE = 256
 
 
 class Expiry:
+    """Keeps the filters that have a lifetime in order of expiry, and drops them in a task."""
+
     def __init__(self, clock: Clock, drop_if_due: Callable[[str], Awaitable[None]]) -> None:
         self._clock = clock
         self._drop_if_due = drop_if_due
         self._entries: dict[int, Entry] = {}
         self._deadlines: list[tuple[float, int]] = []
-        """A heap. Some have since been moved or removed."""
+        """This is a heap. Some of its deadlines have since been moved or removed."""
         self._changed = asyncio.Event()
 
     async def start(self) -> None:
@@ -32,14 +34,14 @@ class Expiry:
         await asyncio.wait([self._task])
 
     def times(self) -> list[float]:
-        """When each filter that has a lifetime expires."""
+        """Return when each filter that has a lifetime expires."""
         return [entry.metadata.expires_at or 0 for entry in self._entries.values()]
 
     def is_due(self, entry: Entry) -> bool:
         return entry.metadata.expires_at is not None and entry.metadata.expires_at <= self._clock()
 
     def watch(self, entry: Entry) -> None:
-        """After its lifetime may have changed."""
+        """Take note of a filter whose lifetime may have changed."""
         if entry.metadata.expires_at is None:
             self.forget(entry)
             return

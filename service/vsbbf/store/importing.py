@@ -1,4 +1,4 @@
-"""Building a filter from its file while that arrives over the network."""
+"""Builds a filter from its file while that arrives over the network."""
 
 import asyncio
 from collections.abc import Awaitable, Callable

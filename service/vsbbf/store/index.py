@@ -1,4 +1,4 @@
-"""Which filter has which name."""
+"""Maps names to filters."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,6 +13,8 @@ from vsbbf.store.names import names_from, not_found, too_many
 
 
 class NameIndex:
+    """Finds filters by name, lists the names in order, and bounds their number."""
+
     def __init__(self, max_filters: int) -> None:
         self.damaged: set[Entry] = set()
         self._max_filters = max_filters
@@ -26,7 +28,7 @@ class NameIndex:
         return len(self._entries)
 
     def fill(self, entries: Iterable[Entry]) -> None:
-        """Until this is called, no name is known to be free."""
+        """Take the recovered filters. Until this is called, no name is known to be free."""
         self._entries = {entry.name: entry for entry in entries}
         self._sorted_names = sorted(self._entries)
         self.damaged = {entry for entry in self._entries.values() if entry and entry.damage}
@@ -68,7 +70,7 @@ class NameIndex:
             self._reserved -= 1
 
     def assign(self, entries: Mapping[str, Entry | None]) -> list[Entry]:
-        """Give each name its filter, or none, at once. Returns the filters left without a name."""
+        """Give each name its filter, or none, at once. Return the filters left without a name."""
         before = [self._entries.get(name) for name in entries]
         # One step decides all that queries see. An exception cannot leave half of a swap.
         self._entries.update(entries)

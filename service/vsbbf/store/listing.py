@@ -1,4 +1,4 @@
-"""Pages of filters: by name, or the largest first."""
+"""Lists filters a page at a time, by name or the largest first."""
 
 import asyncio
 import heapq
@@ -16,7 +16,7 @@ _SLICE_STATS = 10
 async def page(
     store: Backend, prefix: str, after: str | None, limit: int, search: str = ""
 ) -> FilterPage:
-    """`search` is a part of the name, in any case."""
+    """Return a page of filters by name. `search` is a part of the name, in any case."""
     names: list[str] = []
     async for some in _matching(store, prefix, after, search):
         if len(names := names + some) > limit:

@@ -1,4 +1,4 @@
-"""A filter that is kept in step with something else, as the store sees it."""
+"""Defines what the store needs of a filter that follows another store."""
 
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
@@ -10,7 +10,7 @@ from vsbbf.scheduling.clock import Clock
 Doubt: TypeAlias = Literal[
     "connecting", "scanning", "silent", "refused", "replica_cut_off", "incomplete"
 ]
-"""Why every key is reported as maybe present."""
+"""A doubt is the reason why every key is reported as maybe present."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,13 +33,15 @@ class FollowStats:
 
 
 class Mirror(Protocol):
+    """A mirror keeps a filter in step with a source. The package `follow` implements it."""
+
     name: str
     prefix: str
-    """Of all the keys that it knows of, percent-encoded."""
+    """All the keys that the mirror knows of start with this, which is percent-encoded."""
 
     @property
     def core(self) -> Core:
-        """A rebuild replaces it. It is never written to disk."""
+        """Return the present bits. A rebuild replaces them, and they are never written to disk."""
 
     async def start(self, budget: Budget, clock: Clock) -> None: ...
 

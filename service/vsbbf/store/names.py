@@ -1,4 +1,4 @@
-"""Filter names: what is allowed, and one writer at a time for each."""
+"""Checks filter names, and lets one writer at a time hold each."""
 
 import asyncio
 import re
@@ -57,7 +57,7 @@ class NameLocks:
 
     def __init__(self) -> None:
         self._waiters: dict[str, deque[asyncio.Future[None]] | None] = {}
-        """Has an entry for each name that is held."""
+        """This has an entry for each name that is held."""
 
     def is_held(self, name: str) -> bool:
         return name in self._waiters
@@ -90,6 +90,8 @@ class NameLocks:
 
 
 class _Hold:
+    """Holds several names' locks for the length of a block."""
+
     def __init__(self, locks: NameLocks, names: list[str]) -> None:
         self._locks = locks
         self._names = names

@@ -1,4 +1,4 @@
-"""Changing which filter has which name, and a filter's metadata, so that the disk agrees.
+"""Changes which filter has which name, and a filter's metadata, so that the disk agrees.
 
 Each change here is recorded first and made in memory after, as store.py describes. The caller must
 hold the locks of the names that it touches.

@@ -1,4 +1,4 @@
-"""What the store asks of whatever makes its filters last. This one keeps nothing."""
+"""Defines what the store asks of whatever makes its filters last."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,7 +30,9 @@ class StorageStats:
 
 
 class Persistence:
-    """The methods that take entries or names need those names' locks held.
+    """This base class keeps nothing, and `DiskPersistence` keeps filters in a data directory.
+
+    The methods that take entries or names need those names' locks held.
 
     The `record_` methods return once their change is safe to make, and raise if it must not be
     made. The caller then makes it in memory and calls `confirm_applied`.
@@ -50,16 +52,16 @@ class Persistence:
         return True
 
     async def wait_for_room(self) -> None:
-        """Before a create or an insert takes its lock, which making room may need."""
+        """Wait while the log is too long. Call this without a lock, which making room may need."""
 
     async def before_adding_bits(self, entry: Entry) -> None:
-        """Before an insert or a merge changes the filter in memory."""
+        """Raise unless the filter may take new bits, and save it first if it is `unsaved`."""
 
     async def commit(self) -> None:
         """Wait until the inserts made so far may be acknowledged."""
 
     async def require_room_to_save(self, size_bytes: int) -> None:
-        """Before a merge, whose filter would take no more keys if it could not be saved."""
+        """Raise unless a merge's result could be saved. Unsaved, it would take no more keys."""
 
     async def save(self, entry: Entry) -> None:
         """Store the whole filter, which has bits that no logged insert set."""
@@ -71,7 +73,7 @@ class Persistence:
         pass
 
     async def record_imported(self, entry: Entry) -> None:
-        """The filter takes over its name."""
+        """Store a filter that takes over its name."""
 
     async def record_names(self, entries: Mapping[str, Entry | None]) -> None:
         pass
@@ -86,7 +88,7 @@ class Persistence:
         pass
 
     def confirm_applied(self, *names: str) -> None:
-        """The change that was recorded for these names has now been made in memory."""
+        """Note that the change recorded for these names has now been made in memory."""
 
     def require_applied(self, name: str) -> None:
         """Raise if an earlier holder of this name's lock recorded a change and never made it."""

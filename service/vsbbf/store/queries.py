@@ -1,4 +1,4 @@
-"""Answering a query. It takes no lock, so it looks its filter up again after every pause."""
+"""Answers a query. A query takes no lock, so it looks its filter up again after every pause."""
 
 from vsbbf.kernel.buffers import SLICE_DIGEST_BYTES, Bytes, all_flagged
 from vsbbf.scheduling.cooperative import run_cooperatively

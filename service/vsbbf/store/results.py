@@ -1,4 +1,4 @@
-"""What the store answers with, beside a filter's stats."""
+"""Defines what the store answers with. The docstrings of the stats are the text of /docs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,20 +14,25 @@ from vsbbf.store.persistence import StorageStats
 
 @dataclass(slots=True)
 class InsertResult:
+    """Flags each key that was certainly new, and says whether the filter is over capacity."""
+
     added: bytearray
     over_capacity: bool
 
 
 class QueryOptions(NamedTuple):
-    """What a query asks beside its keys."""
+    """Holds what a query asks beside its keys."""
 
     fresh: bool | None = None
-    """Whether to catch up with the keys' source first. By default, only a cluster does."""
+    """This says whether to catch up with the keys' source first.
+
+    By default, only a cluster does.
+    """
     if_complete: bool = False
 
     @property
     def needs_fence(self) -> bool:
-        """Whether a followed filter must catch up with its store before it answers."""
+        """Return whether a followed filter must catch up with its store before it answers."""
         return self.fresh or self.if_complete
 
 
@@ -36,14 +41,16 @@ DEFAULT_OPTIONS = QueryOptions()
 
 @dataclass(slots=True)
 class QueryResult:
+    """Flags each key that may be present. If there is a doubt, every key is flagged."""
+
     present: bytearray
     doubt: Doubt | None = None
     prefix: str = ""
-    """If it was asked `if_complete`, and is so only for the keys that start with this."""
+    """With `if_complete`, an absence holds only for the keys that start with this."""
 
 
 class Lifetimes(NamedTuple):
-    """How many filters have a time to live, and its mean."""
+    """Says how many filters have a time to live, and its mean."""
 
     filters: int
     mean_seconds: float

@@ -1,4 +1,4 @@
-"""The operations on named filters. Protocols only translate to these.
+"""Implements each operation on named filters, once. The protocols only translate to these.
 
 All of it runs on one event loop. A change holds the locks of the names it touches; a query takes
 no lock. Inserts and merges only add bits, and are made first and recorded after. Every other change
@@ -74,7 +74,7 @@ _logger = logging.getLogger("vsbbf")
 
 
 class Store:
-    """Refuses everything as not ready until `open` has finished."""
+    """Holds the filters of one server. It refuses everything as not ready until `open` ends."""
 
     def __init__(
         self,
@@ -154,7 +154,9 @@ class Store:
         if_missing: Mapping[str, object] | None = None,
         until_full: bool = False,
     ) -> InsertResult:
-        """Not to be acknowledged before `commit`. `if_missing` is a spec to create the filter by.
+        """Insert keys, which must not be acknowledged before `commit`.
+
+        `if_missing` is a spec by which to create the filter.
 
         With `until_full`, a filter that rejects takes the keys that fit and flags the others.
         """
@@ -225,7 +227,7 @@ class Store:
     # Operations on whole filters.
 
     async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]:
-        """The filter's stats, and whether this call made it."""
+        """Create a filter unless it exists. Return its stats, and whether this call made it."""
         spec = parse_spec(self._budget.total_bytes, **wanted)
         plan = make_plan(spec)
         await self._persistence.wait_for_room()
@@ -242,7 +244,7 @@ class Store:
         seconds: float | None,
         only_if: Callable[[float | None], bool] = lambda _: True,
     ) -> bool:
-        """None keeps the filter for good, and 0 drops it. `only_if` is given the present value."""
+        """Set a lifetime if `only_if` accepts the present one. None is for good, and 0 drops it."""
         async with self._namespace.changing(name):
             entry = self._index.entry(name)
             if not only_if(entry.ttl(self._clock())):
@@ -264,7 +266,7 @@ class Store:
             return self._describe(name)
 
     async def rebuild(self, name: str) -> FilterStats:
-        """Only begins it."""
+        """Start a rebuild, and return without waiting for it."""
         if (mirror := self._index.entry(name).mirror) is None:
             raise InvalidRequestError(
                 f"{quote(name)} follows no store that it could be rebuilt from"
@@ -278,7 +280,10 @@ class Store:
             await self._namespace.rename({name: None})
 
     async def rename(self, name: str, to: str, replace: bool = True) -> None:
-        """A filter that has the new name is dropped or, without `replace`, is an error."""
+        """Rename a filter.
+
+        One that has the new name is dropped or, without `replace`, is an error.
+        """
         async with self._namespace.changing(name, to):
             entry = self._index.entry(name)
             if not replace and self._index.find(to):

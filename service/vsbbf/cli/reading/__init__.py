@@ -1,1 +1,1 @@
-"""From files as people save them to keys: bytes, then text, then lines, a table or JSON."""
+"""Turns files into keys, in stages: bytes, then text, then lines, a table or JSON."""

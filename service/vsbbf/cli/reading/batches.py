@@ -1,4 +1,4 @@
-"""What the readers pass on."""
+"""Defines what the readers pass on."""
 
 from dataclasses import dataclass, field
 
@@ -18,11 +18,13 @@ class UnreadableError(Error):
 
 @dataclass(slots=True)
 class Batch:
+    """Holds the keys from one stretch of a file."""
+
     keys: list[str]
     line: int
-    """The last line that it covers."""
+    """This is the last line that the batch covers."""
     records: list[str] | None = None
-    """The text that each key came from, if that is wanted and not the key itself."""
+    """This holds the text that each key came from, if that is wanted and is not the key itself."""
     heading: str | None = None
     file: str = ""
 
@@ -33,7 +35,7 @@ class Batch:
 
 @dataclass(slots=True)
 class Tally:
-    """About all the input together."""
+    """Keeps the counts and the warnings for all the input together."""
 
     read_bytes: int = 0
     total_bytes: int | None = None
@@ -45,7 +47,7 @@ class Tally:
         return kind in self._warned
 
     def warn(self, kind: str, text: str) -> None:
-        """At once, since a stream may never end, and once for each kind."""
+        """Print each kind of warning once, and immediately, since a stream may never end."""
         if kind not in self._warned:
             self._warned.add(kind)
             say(f"warning: {text}")

@@ -1,4 +1,4 @@
-"""A field of each value in JSON Lines or a JSON array."""
+"""Reads a field of each value in JSON Lines or a JSON array."""
 
 import json
 import re
@@ -43,19 +43,22 @@ def read_json(texts: Iterator[str], field: str | None, keep_records: bool) -> It
 
 
 class _Values:
-    """Top-level values one after another. An array stands for its elements."""
+    """Parses top-level values one after another. An array stands for its elements."""
 
     def __init__(self) -> None:
         self._text, self._at, self._lines = "", 0, 1
         self._state = "outside"
-        """Or in an array: at its "start", after a "value" or after a "comma"."""
+        """Inside an array, the state is "start", or "value" or "comma" just after one of those."""
 
     @property
     def line(self) -> int:
         return self._lines + self._text.count("\n", 0, self._at)
 
     def feed(self, more: str | None) -> Iterator[tuple[object, str]]:
-        """The values that are complete with this, and their text. None is the end."""
+        """Yield the values that this text completes, each with its own text.
+
+        None ends the input.
+        """
         self._lines = self.line
         self._text = text = self._text[self._at :] + (more or "")
         self._at = 0
@@ -88,14 +91,16 @@ class _Values:
 
 
 class _Picker:
+    """Takes the key out of each value."""
+
     def __init__(self, field: str | None) -> None:
         self.unmatched: int | None = 0
-        """How many values have lacked the field, until one has it."""
+        """This counts how many values have lacked the field, until one has it."""
         self.complaint = ""
         self._field = field
 
     def pick(self, value: object) -> str:
-        """Empty for null, and for a missing field."""
+        """Return a value's key, which is empty for null and for a missing field."""
         if self._field is not None:
             whole, value = value, _member(value, self._field)
             if value is not _MISSING:

@@ -1,4 +1,4 @@
-"""From the command's files to batches of keys: choosing the reader, and cleaning as asked."""
+"""Turns a command's files into batches of keys: it chooses a reader, and cleans as asked."""
 
 import re
 import stat
@@ -30,7 +30,7 @@ _SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons"}
 def read_keys(
     flags: FileFlags, keys: list[str] | None, tally: Tally, keep_records: bool = False
 ) -> Iterator[Batch]:
-    """Checks the flags and that the files exist at once, and reads as it is iterated."""
+    """Check the flags and that the files exist, and return an iterator that reads them."""
     flags, paths = _checked(flags), flags.files or [_STDIN]
     if keys:
         if flags.files:
@@ -81,7 +81,7 @@ def _read_file(path: Path, flags: FileFlags, tally: Tally, keep_records: bool) -
 def _guess_format(
     path: Path, start: str, flags: FileFlags, tally: Tally, any_lines: bool
 ) -> Format:
-    """With `any_lines`, whole lines are wanted unless a column is."""
+    """Guess a file's format. With `any_lines`, whole lines are wanted unless a column is."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix[1:]
     named = {"tab": "tsv", "ndjson": "jsonl"}.get(suffix, suffix)
     is_json = named in ("json", "jsonl") or bool(_JSON.match(start))
@@ -148,7 +148,7 @@ def _clean(batch: Batch, flags: FileFlags, tally: Tally, keep_records: bool) -> 
 
 
 def _may_have_spaces(joined: str, keys: int) -> bool:
-    """Far quicker than stripping each key."""
+    """Return whether any key may need trimming. This is far quicker than stripping each."""
     plain = joined.isascii() and not any(space in joined for space in _ASCII_SPACES)
     return not plain or joined.count("\n") >= keys
 

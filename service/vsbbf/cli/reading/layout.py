@@ -1,4 +1,4 @@
-"""Finding a table's delimiter, header and column in its first lines."""
+"""Finds a table's delimiter, header and column in its first lines."""
 
 import csv
 import re
@@ -21,15 +21,19 @@ csv.field_size_limit(MAX_RECORD_CHARS)
 
 
 class Layout(NamedTuple):
+    """Describes where a table has its keys."""
+
     delimiter: str
     column: int
     width: int
     skipped_lines: int
-    """Up to the first row of data."""
+    """This counts the lines before the first row of data."""
     heading: str | None
 
 
 class _Row(NamedTuple):
+    """Holds the cells of one row, and the lines that it spans."""
+
     cells: list[str]
     first_line: int
     end_line: int
@@ -47,7 +51,7 @@ def reader(lines: list[str], delimiter: str, flags: FileFlags, strict: bool = Tr
 
 
 def same_name(name: str) -> str:
-    """Without what differs between two exports of one table."""
+    """Return a column's name without what may differ between two exports of one table."""
     return " ".join(unicodedata.normalize("NFKC", name).strip().strip('"').casefold().split())
 
 
@@ -112,7 +116,10 @@ def find_layout(lines: list[str], format: Format, flags: FileFlags, tally: Tally
 
 
 def _likely_delimiters(tables: dict[str, list[_Row]], format: Format) -> list[str]:
-    """The best first. Decimal commas can cut a table as evenly as its semicolons do."""
+    """Return the possible delimiters, best first.
+
+    Decimal commas can cut a table as evenly as its semicolons do.
+    """
     likely = [each for each in tables if _regularity(tables[each])]
     # A file's name often lies about its delimiter, so it only decides among these.
     if format == Format.tsv and (not likely or "\t" in likely) and "\t" in tables:
@@ -126,7 +133,7 @@ def _cuts_quotes(rows: list[_Row]) -> bool:
 
 
 def _rows(lines: list[str], delimiter: str, flags: FileFlags, declared: bool) -> Iterator[_Row]:
-    """Those that are not blank."""
+    """Yield the rows that are not blank."""
     start = int(declared)
     rows = reader(lines[start:], delimiter, flags, strict=False)
     with suppress(csv.Error):
@@ -154,7 +161,7 @@ def _usual_width(rows: list[_Row]) -> int:
 
 
 def _regularity(rows: list[_Row]) -> int:
-    """How many rows this delimiter cuts into the same number of cells, if that is several."""
+    """Count the rows that a delimiter cuts into the same number of cells, if that is several."""
     width = _usual_width(rows)
     return sum(len(row.cells) == width for row in rows) if width > 1 else 0
 
@@ -162,7 +169,10 @@ def _regularity(rows: list[_Row]) -> int:
 def _by_name(
     tables: dict[str, list[_Row]], name: str, lines: list[str], tally: Tally
 ) -> Layout | None:
-    """A title may hold the name too. The header is the row that is shaped like those below it."""
+    """Find the column of this name.
+
+    A title may hold the name too, so the header is the row that is shaped like those below it.
+    """
     found = []
     for delimiter, rows in tables.items():
         for at, row in enumerate(rows):

@@ -1,4 +1,4 @@
-"""A file's bytes, as soon as they come, unzipped. What is no text is named for what it is."""
+"""Reads a file's bytes as they come, unzips them, and names any format that is not text."""
 
 import os
 import re
@@ -46,7 +46,7 @@ def read_bytes(descriptor: int, tally: Tally) -> Iterator[bytes]:
 
 
 def _blocks(descriptor: int, tally: Tally) -> Iterator[bytes]:
-    """A pipe's blocks are small, so whatever else is waiting joins them."""
+    """Yield blocks of bytes. A pipe's are small, so whatever else is waiting joins them."""
     least_bytes, grace_seconds = _FIRST_BYTES, _GRACE_SECONDS
     while block := os.read(descriptor, BLOCK_BYTES):
         # The first block decides how the rest is read, so it is worth a short wait.

@@ -1,4 +1,4 @@
-"""One column of a CSV or TSV file."""
+"""Reads one column of a CSV or TSV file."""
 
 import csv
 from collections.abc import Iterator
@@ -43,7 +43,7 @@ def _read_rows(
     tally: Tally,
     keep_records: bool,
 ) -> Batch:
-    """Up to a last row that goes on beyond these lines."""
+    """Read keys from these lines, and stop before a last row that goes on beyond them."""
     keys: list[str] = []
     records: list[str] = []
     rows, done = reader(lines, layout.delimiter, flags), 0

@@ -1,4 +1,4 @@
-"""From bytes to text whose lines all end in a line feed."""
+"""Decodes bytes to text whose lines all end in a line feed."""
 
 import codecs
 from collections.abc import Iterator
@@ -46,7 +46,7 @@ def decode(blocks: Iterator[bytes], wanted: str | None, tally: Tally) -> Iterato
 
 
 def whole_lines(texts: Iterator[str]) -> Iterator[list[str]]:
-    """Blocks of lines without their ends."""
+    """Yield blocks of lines without their ends."""
     rest, done = "", 0
     for text in texts:
         lines = (rest + text).split("\n")

@@ -1,1 +1,1 @@
-"""What the data directory stores, as bytes. docs/data-directory.md specifies it."""
+"""Encodes what the data directory stores. docs/data-directory.md specifies it."""

@@ -1,4 +1,4 @@
-"""Finding a single flipped bit from the CRC-32 that it breaks.
+"""Finds a single flipped bit from the CRC-32 that it breaks.
 
 A CRC is linear, so the difference between the stored and the computed checksum depends only on
 which bits changed. Running the CRC's shift register backward from that difference passes through
@@ -16,7 +16,7 @@ _POLYNOMIAL = 0xEDB88320
 
 
 def find_flipped_bit(data: bytes, checksum: int) -> int | None:
-    """The number of the one bit of `data` that makes it fail its checksum, if one bit does."""
+    """Return the number of the one bit that makes `data` fail its checksum, if one bit does."""
     states = _rewind(zlib.crc32(data) ^ checksum)
     for bit, state in zip(reversed(range(8 * len(data))), states, strict=False):
         if state == 1:
@@ -25,7 +25,7 @@ def find_flipped_bit(data: bytes, checksum: int) -> int | None:
 
 
 def repair(data: bytes, checksum: int) -> bytes | None:
-    """The data as it was checksummed, if it or the checksum has at most one flipped bit."""
+    """Return the data as it was checksummed, if it or the checksum has at most one flipped bit."""
     if (zlib.crc32(data) ^ checksum).bit_count() <= 1:
         return data
     bit = find_flipped_bit(data, checksum) if len(data) <= MAX_REPAIRED_BYTES else None
@@ -39,12 +39,12 @@ def flip(data: bytes, bit: int) -> bytes:
 
 
 def solve_first_word(data: bytes, checksum: int) -> int:
-    """The u32 to XOR into the start of `data` so that it has this checksum."""
+    """Return the u32 to XOR into the start of `data` so that it has this checksum."""
     return next(islice(_rewind(zlib.crc32(data) ^ checksum), 8 * len(data) - 1, None))
 
 
 def _rewind(state: int) -> Iterator[int]:
-    """The register's earlier states, one bit at a time, had the input been zeros."""
+    """Yield the register's earlier states, one bit at a time, had the input been zeros."""
     while True:
         state = (state ^ _POLYNOMIAL) << 1 | 1 if state >> 31 else state << 1
         yield state

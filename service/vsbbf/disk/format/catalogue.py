@@ -1,4 +1,4 @@
-"""Which filters there are and where each starts from, and the records that change that."""
+"""Tracks which filters there are and where each starts from, as the log's records change that."""
 
 from __future__ import annotations
 
@@ -18,20 +18,20 @@ _METADATA = struct.Struct("<d?")
 
 
 class FilterBase(NamedTuple):
-    """A filter as of a number. Its records with higher numbers apply on top."""
+    """A base is a filter as of a record number. Its records with higher numbers apply on top."""
 
     number: int
     checksum: int = 0
-    """Of the snapshot's own checksums, so that no other valid file passes for it."""
+    """This covers the snapshot's own checksums, so that no other valid file passes for it."""
     header: bytes | None = None
-    """Instead of a snapshot: the header of the empty filter."""
+    """A filter that starts empty has its header here, and no snapshot."""
     damage: str | None = None
-    """Why the filter cannot be served."""
+    """This says why the filter cannot be served."""
 
 
 @dataclass(slots=True)
 class Catalogue:
-    """A filter keeps its id for life, whatever its name."""
+    """Maps names to ids, and ids to bases and metadata. A filter keeps its id for life."""
 
     ids: dict[str, int] = field(default_factory=dict)
     bases: dict[int, FilterBase] = field(default_factory=dict)
@@ -42,14 +42,17 @@ class Catalogue:
         return Catalogue(dict(self.ids), dict(self.bases), dict(self.metadata))
 
     def needs(self, record: WalRecord) -> bool:
-        """Whether a recovery that ends with this catalogue uses the record."""
+        """Return whether a recovery that ends with this catalogue uses the record."""
         if record.kind < FIRST_CHANGE:
             return record.kind not in (RecordKind.SYNCED, RecordKind.NOTHING)
         base = self.bases.get(record.filter_id)
         return base is not None and record.number > base.number
 
     def apply(self, record: WalRecord) -> list[tuple[int, FilterBase]]:
-        """Returns the bases that nothing needs any more."""
+        """Apply a record about names, bases or metadata.
+
+        Return the bases that are no longer needed.
+        """
         kind, number, filter_id, payload = record
         if kind == RecordKind.METADATA:
             if filter_id in self.bases:
@@ -83,7 +86,7 @@ class Catalogue:
 
 
 def encode_names(ids: Mapping[str, int]) -> bytes:
-    """What each name means from now on: a filter, or with 0 nothing."""
+    """Encode what each name means from now on: a filter's id, or 0 for nothing."""
     named = [(name.encode(), each) for name, each in ids.items()]
     entries = (_NAME.pack(each, len(name)) + name for name, each in named)
     return len(ids).to_bytes(2, "little") + b"".join(entries)

@@ -1,4 +1,4 @@
-"""The manifest, which every recovery starts from, and choosing between its two copies."""
+"""Encodes the manifest, which every recovery starts from, and chooses between its two copies."""
 
 from __future__ import annotations
 
@@ -24,15 +24,15 @@ _FIRST_LINE_BYTES = len("vsbbf data 1 00000000\n")
 
 
 class NewerFormatError(Error):
-    pass
+    """The data directory was written by a later version."""
 
 
 class NoManifestError(Error):
-    pass
+    """Neither copy of the manifest can be read or repaired."""
 
 
 class Manifest(NamedTuple):
-    """The catalogue as it was when a segment of the log began."""
+    """A manifest is the catalogue as it was when a segment of the log began."""
 
     first_segment: Segment
     catalogue: Catalogue
@@ -50,7 +50,7 @@ class Manifest(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes) -> Manifest:
-        """Raises ValueError if it is damaged."""
+        """Parse a manifest, or raise ValueError if it is damaged."""
         first = _FIRST_LINE.match(data)
         if first and int(first[1]) > VERSION:
             raise NewerFormatError(
@@ -75,12 +75,14 @@ class Manifest(NamedTuple):
 
 
 class FoundManifest(NamedTuple):
+    """Holds the manifest that was chosen, and the state of its copies."""
+
     manifest: Manifest
     data: bytes
     damaged: dict[Path, str]
-    """The copies that cannot be used as they are, each with the cause."""
+    """This maps each copy that cannot be used as it is to the cause."""
     outdated: list[Path]
-    """The copies that do not hold `data`: damaged, missing, or left behind by a crash."""
+    """These copies do not hold `data`. They are damaged, missing, or left behind by a crash."""
 
 
 def read_manifest(paths: Sequence[Path]) -> FoundManifest:
@@ -116,7 +118,7 @@ def read_manifest(paths: Sequence[Path]) -> FoundManifest:
 
 
 def _repair(data: bytes) -> bytes | None:
-    """The manifest as it was written, if one flipped bit is all that is wrong with it."""
+    """Return the manifest as it was written, if one flipped bit is all that is wrong with it."""
     line, body = data[:_FIRST_LINE_BYTES], data[_FIRST_LINE_BYTES:]
     if _differ_by_one_bit(line, _first_line(body)):
         return _first_line(body) + body

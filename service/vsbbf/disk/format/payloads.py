@@ -1,4 +1,4 @@
-"""A filter's changes as the payloads of records."""
+"""Encodes a filter's changes as the payloads of records."""
 
 import struct
 
@@ -9,7 +9,7 @@ from vsbbf.filter.spec import ON_FULL, parse_error_rate
 from vsbbf.kernel.buffers import DIGEST_BYTES
 
 MALFORMED = (ValueError, LookupError, struct.error)
-"""What reading a payload raises when it makes no sense."""
+"""Reading a payload raises one of these when it makes no sense."""
 
 _COUNTED = struct.Struct("<BQ?")
 _RENEWED = struct.Struct("<q")

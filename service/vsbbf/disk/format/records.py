@@ -1,4 +1,4 @@
-"""The log's records as bytes, and telling a torn end from damage."""
+"""Encodes and scans the log's records, and tells a torn end from damage."""
 
 import struct
 import zlib
@@ -22,6 +22,8 @@ _SEARCH_BYTES = 1 << 20
 
 
 class RecordKind(IntEnum):
+    """These are the kinds of record in the log. Their values are stored."""
+
     SYNCED = 0
     """Everything before this record was on disk before it was written."""
     NOTHING = 1
@@ -39,10 +41,12 @@ class RecordKind(IntEnum):
 
 
 FIRST_CHANGE = RecordKind.INSERTED
-"""From here on, a record changes only the content of its own filter."""
+"""From this kind on, a record changes only the content of its own filter."""
 
 
 class WalRecord(NamedTuple):
+    """This is one record of the write-ahead log."""
+
     kind: int
     number: int
     """Records, filters and snapshots draw their numbers from one rising sequence."""
@@ -68,12 +72,15 @@ class FlippedBit(NamedTuple):
 
 
 class BadBytes(NamedTuple):
-    """Bytes that are no record."""
+    """Stands for bytes in a segment that are no record."""
 
     torn: bool
-    """They are what a crash left of writes that were never acknowledged, and nothing follows."""
+    """A torn end is what a crash left of writes that were never acknowledged.
+
+    Nothing follows it.
+    """
     filter_id: int | None = None
-    """The only filter that can have lost something, if that is known."""
+    """This is the only filter that can have lost something, if that is known."""
     number: int = 0
 
 
@@ -85,37 +92,37 @@ class SyncedPosition(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """A record's checksum covers its place, so that none is valid anywhere else."""
+    """Identifies a file of the log. A record's checksum covers its position, so it cannot move."""
 
     salt: int
     serial: int
 
     def encode(self, record: WalRecord, offset: int) -> bytes:
-        """The head that goes before the record's payload."""
+        """Return the head that goes before the record's payload."""
         kind, number, filter_id, payload = record
         fields = _FIELDS.pack(_MAGIC, kind, len(payload), zlib.crc32(payload), number, filter_id)
         return fields + self._checksum(fields, offset)
 
     def encode_all(self, records: Iterable[WalRecord], offset: int) -> Iterator[bytes]:
-        """The heads and payloads of records that lie back to back from this offset."""
+        """Yield the heads and payloads of records that lie back to back from this offset."""
         for record in records:
             yield self.encode(record, offset)
             yield record.payload
             offset += record.size_bytes
 
     def encode_synced_position(self, offset: int) -> bytes:
-        """Says that this segment is on disk up to here."""
+        """Encode the note that this segment is on disk up to this offset."""
         fields = _SYNCED_POSITION.pack(self.serial, offset)
         return fields + self._replace(serial=0)._checksum(fields, 0)
 
     def decode_synced_position(self, data: bytes) -> SyncedPosition:
-        """A serial and an offset, or zeros if there is no intact mark."""
+        """Decode such a note. If it is not intact, the position is all zeros."""
         serial, offset = _SYNCED_POSITION.unpack_from(data.ljust(_SYNCED_POSITION.size))
         intact = data == self._replace(serial=serial).encode_synced_position(offset)
         return SyncedPosition(serial, offset) if intact else SyncedPosition()
 
     def scan(self, file: BinaryIO) -> Iterator[tuple[int, WalRecord | FlippedBit | BadBytes]]:
-        """Every record and fault, with its offset."""
+        """Yield every record and every stretch of bad bytes, each with its offset."""
         offset, end = 0, file.seek(0, 2)
         while offset < end:
             record, intact = self.read(file, offset)
@@ -138,12 +145,12 @@ class Segment(NamedTuple):
                 offset = resume
 
     def read(self, file: BinaryIO, offset: int) -> tuple[WalRecord | None, bool]:
-        """The record if its head is intact, and whether its payload is too."""
+        """Return the record if its head is intact, and whether its payload is too."""
         record, checksum = self._read_unchecked(file, offset)
         return record, record is not None and zlib.crc32(record.payload) == checksum
 
     def salted_like(self, head: bytes) -> "Segment":
-        """This segment with a salt under which its first head is valid, for want of a manifest."""
+        """Work out the salt from the segment's first head, for when there is no manifest."""
         positioned = _POSITION.pack(0, self.serial, 0) + head[:-4]
         salt = bit_flips.solve_first_word(positioned, int.from_bytes(head[-4:], "little"))
         return self._replace(salt=salt)
@@ -152,7 +159,7 @@ class Segment(NamedTuple):
         return zlib.crc32(_POSITION.pack(*self, offset) + fields).to_bytes(4, "little")
 
     def _read_unchecked(self, file: BinaryIO, offset: int) -> tuple[WalRecord | None, int | None]:
-        """The record if its head is intact, and its payload's checksum unless that is cut short."""
+        """Return the record if its head is intact, and its payload's checksum if that is whole."""
         file.seek(offset)
         head = file.read(HEAD_BYTES)
         if len(head) < HEAD_BYTES or head[-4:] != self._checksum(head[:-4], offset):
@@ -160,7 +167,7 @@ class Segment(NamedTuple):
         return _read_payload(file, head)
 
     def _repair(self, file: BinaryIO, offset: int) -> WalRecord | None:
-        """The record, if one bit has flipped where it would otherwise cost every filter.
+        """Return the record, if one bit has flipped where it would otherwise cost every filter.
 
         A change to one filter is not repaired. Its payload can be so long that worse damage would
         now and then pass for a single bit, and keys would silently be absent.
@@ -180,7 +187,7 @@ class Segment(NamedTuple):
         return record if record and zlib.crc32(record.payload) == checksum else None
 
     def _find(self, file: BinaryIO, offset: int, end: int) -> int:
-        """The offset of the next intact record, or `end`."""
+        """Return the offset of the next intact record, or `end`."""
         for start in range(offset, end, _SEARCH_BYTES):
             file.seek(start)
             window, at = file.read(_SEARCH_BYTES + len(_MAGIC) - 1), -1

@@ -1,1 +1,1 @@
-"""Keeping the log short with checkpoints, and getting space back on a full disk."""
+"""Keeps the log short with checkpoints, and gets space back on a full disk."""

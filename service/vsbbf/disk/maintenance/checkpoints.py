@@ -1,9 +1,17 @@
-"""A checkpoint: snapshot what changed, write the manifest, and delete what that replaces.
+"""Takes a checkpoint, which replaces the older part of the log with snapshots.
 
-The log first goes on in a new segment. Every filter with changes is then written, while inserts go
-on. The manifest that points to these snapshots and to the new segment replaces the old one only
-once they and the log are on disk, and older files are deleted only after that. So a crash at any
-moment leaves one manifest with all that it needs. maintenance.py decides when this happens.
+A checkpoint promises that a crash at any moment leaves one manifest with all that it needs, and
+that inserts go on meanwhile. It has five steps, in this order:
+
+1. The log goes on in a new segment, and the catalogue is noted as it was at that point.
+2. Every filter that has changed is written to a snapshot, from its live bits. A snapshot may
+   thus hold some later inserts too. That is harmless, since an insert can be repeated.
+3. The log is synced, so that no snapshot is ahead of it.
+4. The manifest is replaced by one that points to these snapshots and to the new segment.
+5. Only then are the older segments and snapshots deleted.
+
+If step 4 fails midway, either manifest may be the one that lasts. Then nothing is deleted, and the
+log halts. scheduler.py decides when a checkpoint is taken.
 """
 
 from collections.abc import Callable, Iterable
@@ -25,13 +33,13 @@ from vsbbf.store.names import NameLocks
 
 
 def is_stale(entry: Entry, catalogue: Catalogue) -> bool:
-    """Whether the filter needs the log, because no snapshot has all of it."""
+    """Return whether the filter needs the log, because no snapshot has all of it."""
     base = catalogue.bases[entry.id]
     return bool(entry.core) and (base.header is not None or entry.last_record_number > base.number)
 
 
 class _SegmentStart(NamedTuple):
-    """How things stood when a segment began."""
+    """Records how things stood when a segment began."""
 
     segment: Segment
     catalogue: Catalogue
@@ -39,6 +47,8 @@ class _SegmentStart(NamedTuple):
 
 
 class Checkpoints:
+    """Takes checkpoints, and keeps the catalogue that says which files are still needed."""
+
     def __init__(
         self,
         directory: Directory,
@@ -49,19 +59,19 @@ class Checkpoints:
         require_applied: Callable[[str], None],
     ) -> None:
         self.catalogue = catalogue
-        """As a recovery would find it at the last record that is on disk."""
+        """This is the catalogue as a recovery would find it, at the last record that is on disk."""
         self.retired_weight = 0
-        """Of the records that have been deleted."""
+        """This is the weight of the records that have been deleted."""
         self._directory, self._wal = directory, wal
         self._entries, self._locks, self._require_applied = entries, locks, require_applied
         self._segment_start: _SegmentStart | None = None
 
     def stale_entries(self) -> list[Entry]:
-        """The filters that a checkpoint would write."""
+        """Return the filters that a checkpoint would write."""
         return [entry for entry in self._entries.values() if is_stale(entry, self.catalogue)]
 
     def apply_record(self, record: WalRecord) -> None:
-        """A record about the catalogue is on disk."""
+        """Apply a record about the catalogue, now that it is on disk."""
         remove_later(self._forget(self.catalogue.apply(record)))
 
     async def take(self, new_segment: bool = True) -> None:
@@ -113,7 +123,7 @@ class Checkpoints:
         remove(self._directory.segment_path(i) for i in self._directory.segments() if i < serial)
 
     async def _save(self, filter_id: int) -> FilterBase | None:
-        """The filter's base for the manifest, or None if it is gone."""
+        """Snapshot a filter if it needs that. Return its base, or None if it is gone."""
         exclusive = False
         while entry := self._entries.get(filter_id):
             if not is_stale(entry, self.catalogue):
@@ -136,7 +146,7 @@ class Checkpoints:
         return None
 
     def _forget(self, bases: Iterable[tuple[int, FilterBase]]) -> list[Path]:
-        """Returns their files."""
+        """Forget the filters that are gone, and return the snapshot files of these bases."""
         paths = []
         for filter_id, base in bases:
             if filter_id not in self.catalogue.bases:

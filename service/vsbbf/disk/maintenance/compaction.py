@@ -1,4 +1,4 @@
-"""Rewriting a closed segment without the records that no recovery needs. Blocks on the disk.
+"""Rewrites a closed segment without the records that no recovery needs. This blocks on the disk.
 
 A checkpoint needs room for every filter that has changed, and a full disk does not have it. This
 needs room only for what is kept of one segment. The manifest stays as it is, and the old and the
@@ -16,14 +16,16 @@ from vsbbf.filesystem import replace_file, sync_path
 
 
 class DamagedSegmentError(ValueError):
-    pass
+    """A segment has bad bytes, so it must not be rewritten."""
 
 
 @dataclass(slots=True)
 class SegmentUsage:
+    """Says how much of a segment a recovery would still need."""
+
     segment: Segment
     needed_bytes: Counter[int] = field(default_factory=Counter)
-    """By filter id."""
+    """The needed bytes are counted by filter id."""
     unneeded_bytes: int = 0
     unneeded_weight: int = 0
 

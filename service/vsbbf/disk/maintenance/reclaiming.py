@@ -1,4 +1,4 @@
-"""Getting space back on a full disk, with nothing but the reserve to work in.
+"""Gets space back on a full disk, with nothing but the reserve to work in.
 
 A drop or a clear deletes its filter's snapshot at once, but its inserts stay in the log. So the
 log is compacted. Then each filter that is smaller than its records and its old snapshot together
@@ -29,6 +29,8 @@ _logger = logging.getLogger("vsbbf")
 
 
 class Reclaimer:
+    """Compacts the log and rewrites snapshots, for as long as that frees space."""
+
     def __init__(
         self,
         directory: Directory,
@@ -37,7 +39,7 @@ class Reclaimer:
         checkpoints: Checkpoints,
         save: Callable[[Entry], Awaitable[None]],
     ) -> None:
-        """`save` gives one filter a new snapshot, under its lock."""
+        """Set it up. `save` must give one filter a new snapshot, under its lock."""
         self._directory, self._wal, self._reserve = directory, wal, reserve
         self._checkpoints, self._save = checkpoints, save
 
@@ -46,7 +48,7 @@ class Reclaimer:
             pass
 
     async def _compact(self) -> Counter[int]:
-        """Returns how many bytes of the log each filter still needs."""
+        """Compact the closed segments, and return the bytes of them that each filter needs."""
         directory, checkpoints = self._directory, self._checkpoints
         await wait_for_threads(_DELETING_SECONDS)  # replaced snapshots are deleted in threads
         open_path = directory.segment_path(self._wal.segment.serial)

@@ -1,4 +1,4 @@
-"""Keeping the log short: when to take a checkpoint, and when to reclaim space instead.
+"""Decides when to take a checkpoint, and when to reclaim space instead.
 
 One task does both, so they never overlap. A checkpoint is begun only if the disk has room for all
 of it, since one that fails has meanwhile taken the space that inserts need.
@@ -20,18 +20,18 @@ from vsbbf.scheduling.waiting import wait_at_most
 from vsbbf.units import format_size
 
 RETRY_SECONDS = 5.0
-"""The wait after a checkpoint did not fit. After each one that fails, it doubles."""
+"""A checkpoint that did not fit is tried again after this long. Each failure doubles that."""
 MAX_RETRY_SECONDS = 300.0
 PUSH_BACK_SECONDS = 20.0
 OVERRUN_FACTOR = 4
 OVERRUN_BYTES = 256 << 20
-"""Inserts wait for a snapshot once the log is this much, and that many times, past its due size."""
+"""Inserts wait once the log is `OVERRUN_FACTOR` times its due size, and this much more."""
 LAST_CHECKPOINT_BYTES = 64 << 20
 LAST_CHECKPOINT_FILTERS = 200
 """A stop takes a checkpoint only if no more than this has changed. The log has it all anyway."""
 
 _DISK_SHARE = 4
-"""On a small disk, a checkpoint is due when the log has this part of the room that there is."""
+"""On a small disk, a checkpoint is due when the log takes one part in this many of the room."""
 _MANIFEST_BYTES_PER_FILTER = 256
 _NO_ROOM = "there is no room for the filters that have changed"
 
@@ -39,6 +39,8 @@ _logger = logging.getLogger("vsbbf")
 
 
 class MaintenanceScheduler:
+    """Runs checkpoints and reclaiming in one task, and slows inserts that outrun them."""
+
     def __init__(
         self,
         directory: Directory,
@@ -89,7 +91,7 @@ class MaintenanceScheduler:
         return due
 
     def note_freed(self) -> None:
-        """Some of the log may no longer be needed. If writes are being refused, reclaim it."""
+        """Note that some of the log may not be needed. If writes are being refused, reclaim it."""
         self._space_was_freed = True
         if self._wal.is_full or self.refusal:
             self._wanted.set()
@@ -175,7 +177,7 @@ class MaintenanceScheduler:
                     raise
 
     def _measure_stale(self) -> tuple[int, int]:
-        """How many filters a checkpoint would write, and their size."""
+        """Return how many filters a checkpoint would write, and their size."""
         stale = self._checkpoints.stale_entries()
         return len(stale), sum(entry.core.charged_bytes for entry in stale if entry.core)
 
@@ -184,7 +186,7 @@ class MaintenanceScheduler:
         return stale_bytes + filters * _MANIFEST_BYTES_PER_FILTER + MARGIN_BYTES
 
     def _note_failure(self, cause: str, bug: Exception | None = None, figures: str = "") -> bool:
-        """Returns whether the cause is a new one, which is then logged."""
+        """Note why a checkpoint failed. Return whether that cause is new, and then log it."""
         failure = f"no snapshot can be written to {self._directory.path} ({cause})"
         is_new, self._failure = failure != self._failure, failure
         if is_new and not self._wal.halted:

@@ -1,1 +1,1 @@
-"""Reading a data directory at a start, and verifying or salvaging a damaged one."""
+"""Reads a data directory at a start, and verifies or salvages a damaged one."""

@@ -1,4 +1,4 @@
-"""Reading a snapshot that fails its checks, so that no key in it is reported absent."""
+"""Reads a snapshot that fails its checks, in such a way that no key in it is reported absent."""
 
 import zlib
 from pathlib import Path
@@ -17,11 +17,13 @@ from vsbbf.scheduling.steps import finish
 
 
 class SalvagedSnapshot(NamedTuple):
+    """Holds what could be read of a snapshot."""
+
     core: Core
     filled_bytes: int
-    """These were damaged or missing, and are now all ones."""
+    """This many bytes were damaged or missing, and are now all ones."""
     unchecked_bytes: int
-    """These are taken as they are, since the file ends before their checksums."""
+    """This many bytes are taken as they are, since the file ends before their checksums."""
 
     @property
     def is_intact(self) -> bool:
@@ -29,7 +31,7 @@ class SalvagedSnapshot(NamedTuple):
 
 
 def read_damaged_snapshot(path: Path, checksum: int | None, budget: Budget) -> SalvagedSnapshot:
-    """Raises InvalidFileError if the header is lost, or if this is some other filter's file."""
+    """Read a snapshot. Raise InvalidFileError if its header is lost, or it is another file."""
     with path.open("rb") as file:
         data = _read_header(file)
         header, seed = decode_header(data), checksum_seed(data)
@@ -56,7 +58,7 @@ def read_damaged_snapshot(path: Path, checksum: int | None, budget: Budget) -> S
 
 
 def _read_header(file: BinaryIO) -> bytes:
-    """The header, repaired if one bit has flipped. That bit may be one of its size."""
+    """Return the header, repaired if one bit has flipped. That bit may be in its size."""
     preamble = file.read(PREAMBLE.size).ljust(PREAMBLE.size)
     flipped = (bit_flips.flip(preamble, bit) for bit in range(8 * PREAMBLE.size))
     for candidate in (preamble, *flipped):

@@ -1,4 +1,4 @@
-"""Following a filter's layers through its changes, to check those and to know what they cost."""
+"""Follows a filter's layers through its changes, to check those and to know what they cost."""
 
 from dataclasses import replace
 from operator import gt
@@ -9,7 +9,7 @@ from vsbbf.filter.sizing.plan import MAX_LAYERS
 
 
 class LayerOutline:
-    """A filter's layers without their bits."""
+    """An outline is a filter's layers without their bits."""
 
     def __init__(self, header: Header) -> None:
         self._plan = header.plan
@@ -20,7 +20,7 @@ class LayerOutline:
         return filter_charge(plan for plans in self._layers for plan in plans)
 
     def apply(self, change: Change) -> None:
-        """Raises ValueError or LookupError if the filter cannot have had this change."""
+        """Apply a change. Raise ValueError or LookupError if the filter cannot have had it."""
         match change:
             case Grew(slot, plan):
                 if len(self._layers[slot]) == MAX_LAYERS:

@@ -1,4 +1,4 @@
-"""Putting a data directory in order after a recovery, before anything new is written to it.
+"""Puts a data directory in order after a recovery, before anything new is written to it.
 
 Nothing that is damaged is deleted: it is kept under `damaged/`. Everything here blocks on the disk.
 """
@@ -86,7 +86,7 @@ def _keep_damaged_files(scan: DirectoryScan) -> list[Path]:
 
 
 def _repair_directory(scan: DirectoryScan) -> None:
-    """Bring a directory that has lost nothing to the state that the survey made of it."""
+    """Bring a directory that has lost nothing to the state that the scan found it to mean."""
     directory, found = scan.directory, scan.found_manifest
     for repair in scan.repairs:
         _logger.warning("%s. It is repaired, and nothing is lost", repair)

@@ -1,4 +1,20 @@
-"""From a surveyed data directory to filters in memory."""
+"""Recovers the filters of a data directory into memory.
+
+A recovery promises that a filter which is served has every key that was acknowledged, and it
+changes nothing on disk. So a start that is refused can be repeated with other flags.
+
+It reads the log twice. The first pass (scan.py) starts from the manifest and holds no bits. It
+finds the final names, each filter's latest base, any damage, and the most memory that the replay
+will need. If there is damage, or the budget is too small, the start ends here.
+
+The second pass replays the log. It loads each filter when it reaches that filter's base, and
+applies the records with higher numbers. Those records hold decisions and not requests, so the
+result does not depend on today's budget or clock. A snapshot may already have some of their bits,
+and setting them again does no harm.
+
+With --skip-damaged, a filter that may have lost anything is set aside and answers only errors.
+Afterwards repairs.py cuts off a torn end and deletes what is not needed.
+"""
 
 import sys
 from collections import deque
@@ -19,19 +35,21 @@ from vsbbf.units import format_size
 
 
 class Recovery:
+    """Runs the scan and the replay, and holds the filters that result."""
+
     def __init__(
         self, scan: DirectoryScan, budget: Budget, clock: Clock, skip_damaged: bool
     ) -> None:
         self.cores: dict[int, Core] = {}
         self.last_record_numbers: dict[int, int] = {}
-        """For each filter that has records after its base, the number of the last."""
+        """For each filter that has records after its base, this has the number of the last."""
         self._scan = scan
         self._budget = budget
         self._clock = clock
         self._skip_damaged = skip_damaged
 
     def run(self) -> Steps[None]:
-        """Changes nothing on disk."""
+        """Scan the directory and load its filters, without changing anything on disk."""
         yield from self._scan.run()
         self._refuse_damage()
         budget_bytes, needed_bytes = self._budget.total_bytes, self._scan.needed_bytes

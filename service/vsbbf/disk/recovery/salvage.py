@@ -1,4 +1,4 @@
-"""Getting what is left of each filter out of a damaged data directory, as filter files.
+"""Gets what is left of each filter out of a damaged data directory, as filter files.
 
 A recovery refuses a filter that may have lost a key. This goes on instead, and says what may be
 missing. Wherever it has the choice it errs toward "present": a damaged part of a snapshot becomes
@@ -54,18 +54,20 @@ _Place = tuple[Segment, int]
 
 @dataclass(slots=True)
 class Salvaged:
+    """Reports what became of one filter."""
+
     filter_id: int
     name: str | None
-    """None if no intact record gives it one."""
+    """The name is None if no intact record gives the filter one."""
     path: Path | None = None
-    """None if nothing is left of it."""
+    """The path is None if nothing is left of the filter."""
     losses: list[str] = field(default_factory=list)
-    """Which keys may be missing. If this is empty, none is."""
+    """This says which keys may be missing. If it is empty, none is."""
     remarks: list[str] = field(default_factory=list)
 
 
 def manifest_from_nothing(directory: Directory) -> FoundManifest:
-    """A manifest without filters, under which the log can still be read."""
+    """Return a manifest without filters, under which the log can still be read."""
     segment = Segment(0, min(directory.segments(), default=1))
     with suppress(OSError), directory.segment_path(segment.serial).open("rb") as file:
         if len(head := file.read(HEAD_BYTES)) == HEAD_BYTES:
@@ -74,8 +76,10 @@ def manifest_from_nothing(directory: Directory) -> FoundManifest:
 
 
 class Salvage:
+    """Rebuilds each filter from whatever a damaged directory still has of it."""
+
     def __init__(self, scan: DirectoryScan, budget: Budget) -> None:
-        """The survey must have been verified."""
+        """Index the records and snapshots of a scan that `verify` has run."""
         self._scan, self._directory, self._budget = scan, scan.directory, budget
         self._has_gap = scan.may_affect_any_filter or not scan.found_manifest.data
         self._repaired = {(at, offset): record for at, offset, record in scan.repaired_records}
@@ -132,7 +136,7 @@ class Salvage:
         return core
 
     def _load_base(self, result: Salvaged, base: FilterBase) -> tuple[Core | None, int]:
-        """The best start that there is for the filter, and the number that this is as of."""
+        """Return the best start that there is for the filter, and the record number that it has."""
         # The record of a later merge or import may be what is lost.
         later = [each for each in self._snapshots[result.filter_id] if each > base.number]
         for number in reversed(later if self._has_gap else []):
@@ -184,7 +188,7 @@ class Salvage:
         return core
 
     def _records(self, filter_id: int) -> Iterator[tuple[WalRecord, bool]]:
-        """The filter's changes in the order of the log, each with whether it is intact."""
+        """Yield the filter's changes in the order of the log, each with whether it is intact."""
         for segment, places in groupby(self._places[filter_id], itemgetter(0)):
             with self._directory.segment_path(segment.serial).open("rb") as file:
                 for place in places:
@@ -195,7 +199,7 @@ class Salvage:
 
 
 def _replay(core: Core, record: WalRecord, intact: bool) -> bool:
-    """Make as much of the change as the filter allows. Returns whether that was all of it."""
+    """Make as much of a change as the filter allows, and return whether that was all of it."""
     try:
         change = decode_change(record.kind, record.payload)
         if isinstance(change, Inserted):

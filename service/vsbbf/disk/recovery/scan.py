@@ -1,4 +1,4 @@
-"""Reading a data directory without loading it: what it holds, what that needs, what is damaged."""
+"""Reads a data directory without loading it, to learn what it holds, needs and has lost."""
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -31,26 +31,28 @@ def cause_of(error: Exception) -> str:
 
 
 class DirectoryScan:
+    """This is the first pass of a recovery. After `run`, its attributes hold what it found."""
+
     def __init__(self, directory: Directory, found: FoundManifest | None = None) -> None:
-        """`found` stands in for the directory's own manifest."""
+        """Read the directory's manifest, unless `found` stands in for it."""
         self.directory = directory
         self.found_manifest = found = found or read_manifest(directory.manifest_paths)
         self.first_segment, self.catalogue = found.manifest
         self.last_segment = self.first_segment
         self.end = 0
-        """Of the last segment's intact records."""
+        """The last segment's intact records end at this offset."""
         self.last_number = max((base.number for base in self.catalogue.bases.values()), default=0)
         self.torn: str | None = None
-        """What is cut off as never acknowledged."""
+        """This describes a torn end, which is cut off because it was never acknowledged."""
         self.synced = SyncedPosition()
-        """The serial and offset that the log is known to have reached."""
+        """The log is known to have reached this position."""
         self.wal_weight = 0
         self.needed_bytes = 0
-        """The most that the filters take at any point of their replay."""
+        """This is the most memory that the filters take at any point of their replay."""
         self.damage: list[str] = []
-        """What was found now. Filters that were set aside earlier have only their base's."""
+        """This lists the damage found now. What an earlier start found is in the filters' bases."""
         self.repairs = [f"{path}, offset 0: {cause}" for path, cause in found.damaged.items()]
-        """The damage that costs nothing."""
+        """This lists the damage that costs nothing."""
         self.repaired_records: list[tuple[Segment, int, WalRecord]] = []
         self.dropped_ids: set[int] = set()
         self.set_aside_before = {i for i, base in self.catalogue.bases.items() if base.damage}
@@ -58,7 +60,7 @@ class DirectoryScan:
         self._lost: list[tuple[BadBytes, str]] = []
 
     def run(self, ignored_ids: Collection[int] = ()) -> Steps[None]:
-        """`ignored_ids` are filters to take as dropped."""
+        """Read the whole log and each snapshot's header. Treat `ignored_ids` as dropped filters."""
         while (serial := (yield from self._read_segment())) is not None:
             self.last_segment = self.last_segment._replace(serial=serial)
         with suppress(FileNotFoundError):
@@ -87,7 +89,7 @@ class DirectoryScan:
 
     @property
     def may_affect_any_filter(self) -> bool:
-        """Whether something is lost of which it is unknown whose it was."""
+        """Return whether something is lost that could have belonged to any filter."""
         return any(fault.filter_id is None for fault, _ in self._lost)
 
     def set_aside(self, filter_id: int, cause: str) -> None:
@@ -100,18 +102,18 @@ class DirectoryScan:
         return self.directory.snapshot_path(filter_id, self.catalogue.bases[filter_id].number)
 
     def files(self) -> set[Path]:
-        """The segments and snapshots that are in use."""
+        """Return the segments and snapshots that are in use."""
         serials = range(self.first_segment.serial, self.last_segment.serial + 1)
         snapshots = map(self.snapshot_path, self.catalogue.bases)
         return {*map(self.directory.segment_path, serials), *snapshots}
 
     def intact_ids(self) -> list[int]:
-        """The filters that no damage is known of, in the order of their bases."""
+        """Return the filters without known damage, in the order of their bases."""
         bases = self.catalogue.bases
         return sorted((i for i in bases if not bases[i].damage), key=lambda i: bases[i].number)
 
     def records(self) -> Iterator[tuple[Segment, int, WalRecord]]:
-        """The intact records once more, each with its offset."""
+        """Yield the intact records once more, each with its offset."""
         for segment, offset, found in self.scan_again():
             if isinstance(found, WalRecord):
                 yield segment, offset, found
@@ -145,7 +147,7 @@ class DirectoryScan:
                 yield offset, found
 
     def _read_segment(self) -> Steps[int | None]:
-        """Returns the serial of the segment to read next, if there is one."""
+        """Read one segment, and return the serial of the next if there is one."""
         segment, self.end = self.last_segment, 0
         path = self.directory.segment_path(segment.serial)
         if not path.exists():

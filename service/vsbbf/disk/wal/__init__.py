@@ -1,1 +1,1 @@
-"""The write-ahead log: its queue on the event loop, its thread and its files."""
+"""Implements the write-ahead log: its queue on the event loop, its thread and its files."""

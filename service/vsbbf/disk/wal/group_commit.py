@@ -1,4 +1,4 @@
-"""The log's thread: it writes whatever has been queued as one batch, with one sync.
+"""Runs the log's thread, which writes all that has been queued as one batch, with one sync.
 
 It reports each batch to the event loop, in order. After a failed write it does nothing until the
 loop has decided what to queue instead, so no record passes a failed one by accident.
@@ -23,23 +23,25 @@ _UNSYNCED_BYTES = 4 * CACHE_BYTES
 
 
 class Proposal(NamedTuple):
-    """Marks a record whose change has not been made yet. It is withdrawn if its write fails."""
+    """Goes with a record whose change is not made yet. It is withdrawn if the write fails."""
 
     on_durable: Callable[[WalRecord], None]
     done: asyncio.Future[None] | None = None
 
 
 class QueuedRecord(NamedTuple):
+    """This is a record on its way to the log's thread."""
+
     record: WalRecord
     position: int
-    """It rises in the order of the queue. After a full disk, the records' numbers may not."""
+    """Positions rise in the order of the queue. After a full disk, record numbers may not."""
     proposal: Proposal | None = None
     frees_space: bool = False
-    """It may use the reserve."""
+    """A record that frees space may use the reserve."""
 
 
 class WriteListener(Protocol):
-    """The thread calls these, and they must hand over to the event loop."""
+    """The thread reports through these methods, which must hand over to the event loop."""
 
     def written(self, batch: list[QueuedRecord], segment: Segment) -> None: ...
     def failed(self, batch: list[QueuedRecord], error: OSError) -> None: ...
@@ -47,6 +49,8 @@ class WriteListener(Protocol):
 
 
 class GroupCommitThread:
+    """Takes records from a queue and writes them in groups, so that they share a sync."""
+
     def __init__(
         self, writer: WalWriter, reserve: SpaceReserve, sync_always: bool, listener: WriteListener
     ) -> None:
@@ -128,7 +132,7 @@ class GroupCommitThread:
                     raise
 
     def _take_batch(self, deadline: float | None) -> list[QueuedRecord] | None:
-        """What is queued, waiting until the deadline for the first. None once the log is closed."""
+        """Take what is queued, waiting until the deadline for any. Return None after a stop."""
         batch: list[QueuedRecord] = []
         size, most = 0, min(CACHE_BYTES, self._writer.max_segment_bytes)
         timeout = deadline and max(deadline - time.monotonic(), 0)

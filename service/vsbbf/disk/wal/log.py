@@ -1,14 +1,21 @@
-"""The write-ahead log, as the event loop sees it: records go into a queue, and a thread writes it.
+"""Implements the write-ahead log as the event loop sees it.
+
+The log promises that when `commit` returns, every record appended before the call is as safe as
+--fsync makes it, and that when `propose` returns, its record is on disk. Records go into a queue.
+One thread (group_commit.py) writes them in that order (writer.py), and reports back after each
+group. Only those reports end a wait, so the event loop never blocks on the disk.
 
 A record is either *appended*, after its change was made in memory, or *proposed*, before. When a
-write fails, proposals are withdrawn. Appended records cannot be, since later inserts would rest
-on their bits. They wait in a backlog, and no commit succeeds until all of it has been written.
+write fails, proposals are withdrawn, and their changes never happen. Appended records cannot be
+withdrawn, since a later insert would find their bits set and log nothing. They wait in a backlog,
+and no commit succeeds until all of it has been written.
 
 If the cause is a full disk, proposals that free space may pass the backlog, and use the reserve.
 That is safe because of what they do to their filter. After a drop, a clear or a snapshot, its
 earlier records are not needed. After a shrink its inserts set the same bits as before it.
 
-Wherever it is unknown what the disk holds, the log halts: it takes nothing more until a restart.
+Wherever it is unknown what the disk holds, as after a failed sync, the log halts. It takes nothing
+more until a restart, which reads what is really there.
 """
 
 import asyncio
@@ -33,6 +40,8 @@ _logger = logging.getLogger("vsbbf")
 
 
 class Wal:
+    """This is the write-ahead log. Call it on the event loop, unless a method says otherwise."""
+
     def __init__(
         self,
         writer: WalWriter,
@@ -41,26 +50,26 @@ class Wal:
         sync_always: bool,
         is_needed: Callable[[WalRecord], bool],
     ) -> None:
-        """`is_needed` tells whether a recovery would still use a record."""
+        """Start the log's thread. `is_needed` tells whether a recovery would still use a record."""
         self.failure: str | None = None
-        """Why writes are refused."""
+        """This says why writes are refused, if they are."""
         self.is_full = False
-        """The failure is for lack of space."""
+        """This is set if the failure is for lack of space."""
         self.on_full: Callable[[], None] = lambda: None
         self.halted = False
         self.weight = 0
-        """Of the records appended so far."""
+        """This is the weight of the records appended so far."""
         self.segment = writer.segment
-        """The one that follows the last record known to be written."""
+        """The record after the last that is known to be written goes into this segment."""
         self._writer, self._is_needed = writer, is_needed
         self._last_number = last_number
         self._positions = itertools.count(1)
         self._queued = self._settled = 0
-        """The last position in the queue, and the last that was written or taken back."""
+        """These are the last position queued, and the last that was written or taken back."""
         self._commits: deque[tuple[int, asyncio.Future[None]]] = deque()
         self._proposals: set[asyncio.Future[None]] = set()
         self._backlog: list[WalRecord] | None = None
-        """It is a list from a failed write until a retry has succeeded."""
+        """The backlog is a list from a failed write until a retry has succeeded."""
         self._retry: asyncio.TimerHandle | None = None
         self._reports_sent = self._reports_handled = 0
         self._loop = asyncio.get_running_loop()
@@ -73,7 +82,7 @@ class Wal:
 
     @property
     def is_committed(self) -> bool:
-        """Whether `commit` would return at once, and without an error."""
+        """Return whether `commit` would return at once, and without an error."""
         return self._settled >= self._queued and not (self.halted or self.failure)
 
     def next_number(self) -> int:
@@ -85,7 +94,7 @@ class Wal:
             raise StorageError(self.failure or "writes are refused until the server is restarted")
 
     def lacks_layers_of(self, filter_id: int) -> bool:
-        """Whether a change to this filter's layers is in the backlog. A shrink cannot pass that."""
+        """Return whether the backlog changes this filter's layers. A shrink cannot pass that."""
         return any(
             record.filter_id == filter_id and record.kind in (RecordKind.GREW, RecordKind.RENEWED)
             for record in self._backlog or []
@@ -137,7 +146,7 @@ class Wal:
             _reject(self._proposals, self.failure or cause)
 
     async def close(self, seconds: float) -> bool:
-        """Have the thread sync and end. Returns whether it has done so within this time."""
+        """Have the thread sync and end, and return whether it has done so within this time."""
         self._stall_timer.cancel()
         self.halted, self.failure = True, "the server is stopping"
         self._group_commit.stop()
@@ -251,7 +260,10 @@ class Wal:
             _logger.error("%s", failure, exc_info=error)
 
     def _check_progress(self, waiting_after: int | None) -> None:
-        """`waiting_after` is the position that was settled last time, if any came after it."""
+        """Refuse writes if the disk hangs.
+
+        `waiting_after` is where a wait stood at the last check.
+        """
         if waiting_after == self._settled and not self.halted:
             cause = f"{self._writer.path} has hung for over {threads.STALL_SECONDS:g} seconds"
             if self._proposals:

@@ -1,4 +1,4 @@
-"""Appending records to the log's files. Blocks on the disk."""
+"""Appends records to the log's files. This blocks on the disk."""
 
 import errno
 import os
@@ -16,10 +16,12 @@ _FREE_SPACE_SHARE = 8
 
 
 class WalWriter:
+    """Owns the open segment, and begins the next when it is full. Only the log's thread uses it."""
+
     def __init__(
         self, directory: Directory, segment: Segment, end: int, reserve_bytes: int
     ) -> None:
-        """Go on at `end`, with everything before it on disk and nothing after it."""
+        """Open a segment at `end`, with everything before that on disk and nothing after it."""
         self.segment = segment
         self._directory = directory
         self._reserve_bytes = reserve_bytes
@@ -36,7 +38,7 @@ class WalWriter:
         return self._directory.segment_path(self.segment.serial)
 
     def append(self, records: Sequence[WalRecord], sync: bool) -> None:
-        """All of them or, after an OSError, none. Only the last may end the segment."""
+        """Write all the records or, after an OSError, none. Only the last may end the segment."""
         if records and records[-1].kind == RecordKind.NEXT_SEGMENT:
             self._end_segment(records)
             return
@@ -60,7 +62,7 @@ class WalWriter:
                 os.close(file)
 
     def _segment_limit(self) -> int:
-        """Segments get shorter as the disk fills, so that a full one has room to compact one."""
+        """Return a segment's size, which shrinks as the disk fills so that one can be compacted."""
         return max(self._reserve_bytes // 2, free_bytes(self._directory.path) // _FREE_SPACE_SHARE)
 
     def _end_segment(self, records: Sequence[WalRecord]) -> None:
@@ -118,7 +120,10 @@ class WalWriter:
             self._uncached = self._end
 
     def _is_in_place(self) -> bool:
-        """Writes to an open file go on succeeding when a restart could no longer find it."""
+        """Return whether a restart would find the open file.
+
+        Writes succeed even if it would not.
+        """
         try:
             return os.path.samestat(self._status, os.stat(self.path))
         except OSError:

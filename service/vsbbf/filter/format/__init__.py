@@ -1,1 +1,1 @@
-"""The filter file, as bytes. docs/file-format.md specifies it."""
+"""Encodes and reads the filter file. docs/file-format.md specifies it."""

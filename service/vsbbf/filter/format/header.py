@@ -1,4 +1,4 @@
-"""The filter file's header: everything about a filter but its bits. See docs/file-format.md."""
+"""Encodes the filter file's header, which has everything about a filter but its bits."""
 
 from __future__ import annotations
 
@@ -33,15 +33,19 @@ _MAX_HEADER_BYTES = 1 << 19
 
 @dataclass(frozen=True, slots=True)
 class GenerationRecord:
+    """This is what a header says of one generation."""
+
     number: int
     count: int
     over_capacity: bool
     layers: list[tuple[LayerPlan, int]]
-    """Each with its count."""
+    """Each layer's plan comes with its count of keys."""
 
 
 @dataclass(frozen=True, slots=True)
 class Header:
+    """This is a header after it has been decoded and checked."""
+
     plan: Plan
     error_rate: float
     on_full: OnFull
@@ -53,7 +57,7 @@ class Header:
 
 
 def filter_charge(plans: Iterable[LayerPlan]) -> int:
-    """What a filter with these layers costs when it is loaded."""
+    """Return what a filter with these layers costs when it is loaded."""
     return FILTER_BOOKKEEPING_BYTES + sum(layer_charge(plan.shape.size_bits // 8) for plan in plans)
 
 
@@ -71,7 +75,7 @@ def header_of(core: Core) -> Header:
 
 
 def header_after_clear(core: Core, present_number: int) -> Header:
-    """The header that the filter will have after `Core.clear` with this number."""
+    """Return the header that the filter will have after `Core.clear` with this number."""
     generations = [
         GenerationRecord(
             core.plan.latest_number(each.slot, present_number), 0, False, [(each.layers[0].plan, 0)]
@@ -110,7 +114,7 @@ def encode_layer(plan: LayerPlan, count: int) -> bytes:
 
 
 def header_size(preamble: bytes) -> int:
-    """The size of the whole header, from its first bytes."""
+    """Return the size of the whole header, from its first bytes."""
     magic, version, size = PREAMBLE.unpack(preamble)
     if magic.startswith(b"\x1f\x8b"):
         raise InvalidFileError("the file is compressed with gzip: unpack it first")
@@ -159,6 +163,8 @@ def decode_header(data: bytes) -> Header:
 
 
 class _Fields:
+    """Reads a header's fields in order, and refuses to run past its end."""
+
     def __init__(self, data: bytes) -> None:
         self._data = data
         self._at = 0
@@ -189,7 +195,7 @@ def check_generation_number(plan: Plan, number: int, slot: int) -> None:
 
 
 def decode_layer(values: tuple[Any, ...]) -> tuple[LayerPlan, int]:
-    """From the fields of `LAYER`."""
+    """Return a layer's plan and count from the fields of `LAYER`, after checking them."""
     bits, hashes, capacity, allowance, count, powers = values
     _check_geometry(bits, hashes, capacity)
     _check("allowance", allowance, 0 < allowance <= spec.MAX_ERROR_RATE)

@@ -1,4 +1,4 @@
-"""Loading a filter file from a local disk, or mapping it where it lies."""
+"""Loads a filter file from a local disk, or maps it where it lies."""
 
 import mmap
 import os

@@ -1,4 +1,4 @@
-"""The filter file as a stream of bytes, both ways, without I/O. See docs/file-format.md."""
+"""Writes and reads the filter file as a stream of bytes, without doing any I/O."""
 
 from __future__ import annotations
 
@@ -29,11 +29,11 @@ from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.steps import SLICE_BYTES, Stepper, Steps, finish
 
 FileReader: TypeAlias = Generator[int, Bytes, Core]
-"""Yields how many bytes it wants next and is sent them: fewer only where the file ends."""
+"""A reader yields how many bytes it wants and is sent them. It gets fewer only at the end."""
 
 
 class Export:
-    """A filter's file, read from the live bits. It has every key that was in when this was made.
+    """Yields a filter's file from its live bits, with every key that was in when this was made.
 
     Inserts, growth and expiry may go on between chunks.
     """
@@ -157,7 +157,7 @@ def _take(size: int, part: str) -> Generator[int, Bytes, Bytes]:
 
 
 def checksum_seed(header: bytes) -> int:
-    """Starting from the header's checksum ties the bits to this header."""
+    """Return the seed of the bits' checksums. It is the header's own, which ties them together."""
     return int.from_bytes(header[-CHECKSUM.size :], "little")
 
 

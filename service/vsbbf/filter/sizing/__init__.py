@@ -1,1 +1,1 @@
-"""The pure maths that decides a filter's size, its layers and what a shrink keeps."""
+"""Holds the pure maths that decides a filter's size, its layers and what a shrink keeps."""

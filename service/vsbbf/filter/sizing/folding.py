@@ -1,4 +1,4 @@
-"""Which blocks to fold and which to drop, for the least error at each size.
+"""Chooses which blocks to fold and which to drop, for the least error at each size.
 
 This is a knapsack problem with one choice for each block. It is solved by keeping, block after
 block and then layer after layer, only the choices that no smaller one beats.
@@ -21,11 +21,14 @@ _LEAF_WORDS = 1 << 15
 _SIZES_PER_DOUBLING = 24
 
 Options: TypeAlias = dict[int, float]
-"""The sizes that a block can take, each with the fill that it would then have."""
+"""This maps each size that a block can take to the fill that it would then have."""
 
 
 class Frontier(NamedTuple):
-    """The best choices, from the smallest up. A row of `choices` holds a size for each block."""
+    """Holds the best choices, from the smallest up.
+
+    A row of `choices` holds a size for each block.
+    """
 
     bits: NDArray[np.int64]
     error_rates: NDArray[np.float64]
@@ -33,7 +36,7 @@ class Frontier(NamedTuple):
 
 
 def measure_options(words: Words) -> Steps[Options]:
-    """A block's exact fill after every number of folds, in one pass and without a copy."""
+    """Measure a block's exact fill after every number of folds, in one pass and without a copy."""
     ones = dict.fromkeys((len(words) >> folds for folds in range(len(words).bit_length())), 0)
     if len(words):
         rows = words.reshape(-1, min(len(words), _LEAF_WORDS))
@@ -45,7 +48,7 @@ def measure_options(words: Words) -> Steps[Options]:
 
 
 def _fold_rows(rows: Words, first: int, step: int, ones: dict[int, int]) -> Steps[Words]:
-    """Row `first` of the block once it is folded to `step` rows. Counts every level on the way."""
+    """Return row `first` of the block folded to `step` rows, counting the ones at every level."""
     if step == len(rows):
         row: Words = rows[first]
         yield
@@ -81,7 +84,7 @@ def layer_frontier(shape: Shape, options: Sequence[Options], most_bits: int) -> 
 
 
 def repeat(frontier: Frontier, times: int) -> Frontier:
-    """The frontier of several layers that must stay alike."""
+    """Return the frontier of several layers that must stay alike."""
     return frontier._replace(
         bits=frontier.bits * times, error_rates=np.minimum(frontier.error_rates * times, 1)
     )
@@ -98,7 +101,7 @@ def join(first: Frontier, second: Frontier, most_bits: int) -> Frontier:
 def _unbeaten(
     bits: NDArray[np.int64], rates: NDArray[np.float64], usable: NDArray[np.bool_]
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The rows and columns of the pairs worth keeping, smallest first."""
+    """Return the rows and columns of the pairs worth keeping, smallest first."""
     rows, columns = np.nonzero(usable)
     order = np.lexsort((rates[usable], bits[usable]))
     ordered = rates[usable][order]

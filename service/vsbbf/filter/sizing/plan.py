@@ -1,4 +1,4 @@
-"""From a spec to the filter that would be built, and to the layers that it grows."""
+"""Works out the filter that a spec would build, and the layers that it grows."""
 
 from __future__ import annotations
 
@@ -36,15 +36,17 @@ MAX_LAYERS = 48
 
 @dataclass(frozen=True, slots=True)
 class LayerPlan:
+    """Describes one layer apart from its bits."""
+
     shape: Shape
     capacity: int
     allowance: float
-    """The false-positive rate that this layer may contribute."""
+    """This is the false-positive rate that this layer may contribute."""
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """A filter as it is created. Two specs that give the same plan are the same spec."""
+    """A plan is a filter as it is created. Two specs that give the same plan are the same spec."""
 
     capacity: int
     error_rate: float
@@ -55,7 +57,7 @@ class Plan:
     expansion: int | None
 
     def latest_number(self, slot: int, present_number: int) -> int:
-        """The number of the last generation that began in this slot, up to the present one."""
+        """Return the number of the last generation that began in this slot, up to the present."""
         return present_number - (present_number - slot) % self.slots
 
     @property
@@ -69,7 +71,7 @@ class Plan:
 
     @property
     def expected_error_rate(self) -> float:
-        """The rate to expect at capacity. Growth's reserve and rounding keep it under the plan."""
+        """Return the rate to expect at capacity, which rounding and growth's reserve keep lower."""
         rate = maths.expected_error_rate(self.layer_bits, self.hashes, self.capacity)
         return maths.union([rate] * self.slots)
 
@@ -83,19 +85,19 @@ class Plan:
 
 
 class Growth(NamedTuple):
-    """Where new layers come from, and the ratio of their capacities if the user chose one."""
+    """Says where new layers come from, and the ratio of their capacities if the user chose one."""
 
     budget: Budget
     expansion: int | None
 
 
 def slot_count(window: Window | None) -> int:
-    """A window keeps one generation more than it spans, since the newest has only just begun."""
+    """Return a window's generations and one more, since the newest has only just begun."""
     return window.generations + 1 if window else 1
 
 
 def planned_share(on_full: OnFull) -> float:
-    """The part of the error rate that is not held back for layers to come."""
+    """Return the part of the error rate that is not held back for layers to come."""
     return FIRST_LAYER_SHARE if on_full == "grow" else 1.0
 
 
@@ -136,7 +138,7 @@ def make_plan(spec: Spec) -> Plan:
 
 
 def next_layer(layers: Sequence[LayerPlan], error_rate: float, growth: Growth) -> LayerPlan | None:
-    """The layer to add, cut down to the budget if need be, or None if there can be none."""
+    """Return the layer to add, cut down to the budget if need be, or None if there can be none."""
     most_bits = min(layer_bytes_within(growth.budget.free_bytes) * 8, MAX_BITS)
     if len(layers) >= MAX_LAYERS or most_bits < MIN_BITS:
         return None

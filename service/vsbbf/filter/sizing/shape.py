@@ -1,4 +1,4 @@
-"""A layer's geometry, and the table that tells it to the kernel."""
+"""Describes a layer's geometry, and the table that tells it to the kernel."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ WORD_BITS = 64
 
 
 def block_spans(length_bits: int) -> list[int]:
-    """One power of two for each set bit of the length, largest first."""
+    """Return one power of two for each set bit of the length, largest first."""
     return [1 << i for i in reversed(range(length_bits.bit_length())) if length_bits >> i & 1]
 
 
 @dataclass(frozen=True, slots=True)
 class Shape:
-    """Which bits a key probes.
+    """A shape decides which bits a key probes.
 
     Points are laid over `length_bits` for the layer's whole life. Shrinking only changes `sizes`,
     the bits that each block keeps: fewer than its span once folded, none once dropped.
@@ -30,7 +30,7 @@ class Shape:
 
     @classmethod
     def whole(cls, length_bits: int, hashes: float) -> Shape:
-        """The shape of a layer that was never shrunk."""
+        """Return the shape of a layer that was never shrunk."""
         return cls(length_bits, hashes, tuple(block_spans(length_bits)))
 
     @property
@@ -39,17 +39,17 @@ class Shape:
 
     @property
     def block_hashes(self) -> list[float]:
-        """Each block's mean number of points for a key."""
+        """Return each block's mean number of points for a key."""
         return [self.hashes * span / self.length_bits for span in block_spans(self.length_bits)]
 
     @property
     def table_slots(self) -> list[int]:
-        """Each block's index in the table's arrays."""
+        """Return each block's index in the table's arrays."""
         scale = POINT_BITS - self.length_bits.bit_length()
         return [span.bit_length() - 1 + scale for span in block_spans(self.length_bits)]
 
     def table(self, salt: int) -> array[int]:
-        """The kernel's table for an empty layer whose blocks lie back to back."""
+        """Return the kernel's table for an empty layer whose blocks lie back to back."""
         end = self.length_bits << (POINT_BITS - self.length_bits.bit_length())
         numerator, denominator = float(self.hashes).as_integer_ratio()
         table = array("Q", [0]) * (ONES + POINT_BITS)

@@ -1,1 +1,1 @@
-"""The FastAPI side: every route but insert and query, and the OpenAPI document."""
+"""Holds the FastAPI side: every route but insert and query, and the OpenAPI document."""

@@ -1,4 +1,4 @@
-"""`/metrics`: the server's state in the Prometheus text format, rendered a slice at a time."""
+"""Renders `/metrics` in the Prometheus text format, a slice at a time."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,7 +24,7 @@ from vsbbf.store.results import FilterPage, FilterStats, ServerStats
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _Row: TypeAlias = tuple[type[Gauge] | type[Counter], str, str, str]
-"""The kind, the metric's name, the field that it shows, and its description."""
+"""A row has a metric's kind, its name, the field that it shows, and its description."""
 
 _PAGE_FILTERS = 50
 _SERVER: list[_Row] = [
@@ -162,6 +162,8 @@ def _requests(context: Context) -> Iterator[Metric]:
 
 
 class _Families(Collector):
+    """Presents a list of metrics as a collector, which is what the formatter takes."""
+
     def __init__(self, families: Iterable[Metric]) -> None:
         self._families = families
 

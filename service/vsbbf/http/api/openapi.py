@@ -1,4 +1,4 @@
-"""The parts of the OpenAPI document that FastAPI cannot derive."""
+"""Adds the parts of the OpenAPI document that FastAPI cannot derive."""
 
 from typing import Any, get_args
 
@@ -96,7 +96,7 @@ _BATCH_ERRORS = ("filter_not_found", "invalid_name", "invalid_key", "unsupported
 
 
 def errors(*codes: str, with_body: bool = False) -> dict[int | str, Json]:
-    """The responses for these error codes."""
+    """Return the OpenAPI responses for these error codes."""
     by_status: dict[int, list[str]] = {}
     for code in (
         *codes,

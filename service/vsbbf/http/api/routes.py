@@ -1,4 +1,4 @@
-"""Every route but insert and query."""
+"""Defines every route but insert and query. Their docstrings are the text of /docs."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -23,7 +23,7 @@ from vsbbf.store.results import FilterPage, FilterStats, Preview, ServerStats
 M = TypeVar("M", bound=schemas.Body)
 
 RESERVATION = "vsbbf.reservation"
-"""In a scope, the request's share of the memory in flight."""
+"""Under this key, a scope holds the request's share of the memory in flight."""
 
 _STREAM_BYTES = 3 << 20
 _LISTED_FILTER_BYTES = 4096
@@ -49,7 +49,7 @@ Name = Annotated[str, Depends(_name)]
 
 
 async def _body(request: Request, model: type[M]) -> M:
-    """Whatever the content type, since `curl -d` calls JSON a form."""
+    """Parse the body as JSON whatever its content type, since `curl -d` calls JSON a form."""
     max_depth = _context(request).load.limits.max_json_depth
     return schemas.parse_body(model, await read_spec_body(request.receive), max_depth)
 
@@ -59,7 +59,7 @@ def _json(value: object, status: int = 200) -> Response:
 
 
 def _on_filter(*codes: str, body: type[schemas.Body] | None = None) -> dict[str, Any]:
-    """The description of a route that acts on an existing filter and answers with its stats."""
+    """Describe a route that acts on an existing filter and answers with its stats."""
     return {
         "response_model": FilterStats,
         "responses": errors(

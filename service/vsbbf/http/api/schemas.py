@@ -1,4 +1,4 @@
-"""Request bodies other than keys. These check the form; the store checks the values."""
+"""Defines the request bodies other than keys. These check the form, and the store the values."""
 
 import re
 from itertools import accumulate
@@ -63,6 +63,8 @@ _WINDOW = _described(
 
 
 class Body(BaseModel):
+    """Every body refuses unknown fields, and values of the wrong type."""
+
     model_config = ConfigDict(extra="forbid", strict=True)
 
 

@@ -1,4 +1,4 @@
-"""The status page: static files, which get all their data from the API."""
+"""Serves the status page, whose static files get all their data from the API."""
 
 from importlib.resources import files
 

@@ -1,1 +1,1 @@
-"""From the body of an insert or a query to digests, in each content type."""
+"""Turns the body of an insert or a query into digests, for each content type."""

@@ -1,4 +1,4 @@
-"""From `{"keys": [...]}` to digests, a slice at a time.
+"""Turns `{"keys": [...]}` into digests, a slice at a time.
 
 Parsed whole, a large body would stall the event loop and take many times its size in memory. So
 the array is cut at commas. The kernel hashes a piece of plain strings where it lies, and orjson
@@ -82,7 +82,7 @@ def _array_start(body: bytes | bytearray) -> int:
 
 
 def _guess_cut(body: bytes | bytearray, at: int) -> int:
-    """Where a comma between keys, or the closing bracket, most likely is. 0 or less if nowhere."""
+    """Guess where a comma between keys, or the closing bracket, is. Return 0 or less if nowhere."""
     end = at + PIECE_BYTES
     if end >= len(body):
         return body.rfind(b"]", at)
@@ -90,7 +90,7 @@ def _guess_cut(body: bytes | bytearray, at: int) -> int:
 
 
 def _digest_array(text: Bytes, max_key_bytes: int) -> bytes | None:
-    """If it is JSON at all, it is an array, since it ends with a bracket."""
+    """Hash text that ends with a bracket, or return None unless it is a JSON array of keys."""
     if digests := kernel.hash_strings(text, max_key_bytes):
         return digests
     try:
@@ -103,7 +103,7 @@ def _digest_array(text: Bytes, max_key_bytes: int) -> bytes | None:
 def _read_carefully(
     body: bytes | bytearray, at: int, cut: int, position: int, max_key_bytes: int
 ) -> Generator[Bytes, None, tuple[int, int]]:
-    """Read at least one key, and on until past `cut`. Returns the new offset and position."""
+    """Read at least one key, and on until past `cut`. Return the new offset and position."""
     keys: list[object] = []
     while True:
         end = at + max_key_bytes * len(rb"\u0000") + _GAP_BYTES

@@ -1,4 +1,4 @@
-"""From a body to digests. These do no I/O, and yield one slice of digests at a time."""
+"""Defines a decoder for each content type. They do no I/O, and yield digests a slice at a time."""
 
 import codecs
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ PREFIXED = "application/vnd.vsbbf.keys"
 DIGESTS = "application/vnd.vsbbf.digests"
 
 Decoder: TypeAlias = Callable[[bytes | bytearray, int], Iterator[Bytes]]
-"""Takes a body, and the limit on a key's length."""
+"""A decoder takes a body, and the limit on a key's length."""
 
 
 _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
@@ -44,7 +44,7 @@ def decode_lines(body: bytes | bytearray, max_key_bytes: int) -> Iterator[Bytes]
 
 
 def decode_checked_lines(body: bytes | bytearray, max_key_bytes: int) -> Iterator[Bytes]:
-    """Lines, unless the body is plainly something else."""
+    """Decode lines, unless the body is plainly something else."""
     if mislabel := find_mislabel(body):
         what, remedy = mislabel
         raise UnsupportedMediaTypeError(
@@ -55,7 +55,7 @@ def decode_checked_lines(body: bytes | bytearray, max_key_bytes: int) -> Iterato
 
 
 def decode_sdk_lines(body: bytes | bytearray, max_key_bytes: int) -> Iterator[Bytes]:
-    """The SDK ends every key with a line feed, and its keys may look like anything."""
+    """Decode the SDK's lines, which all end in a line feed and may look like anything."""
     decode = decode_lines if body.endswith(b"\n") else decode_checked_lines
     return decode(body, max_key_bytes)
 

@@ -1,4 +1,4 @@
-"""Telling when a body that is labelled as lines is plainly something else.
+"""Detects a body that is labelled as lines but is plainly something else.
 
 Taken as lines, such a body would be acknowledged while the keys in it stay absent. But any bytes
 can be a key, so each test here asks for more than a key would show by chance.
@@ -40,7 +40,7 @@ _SUSPECT = re.compile(rb"[\s\0{\[(\x1f\x04\x89\xfd]|x[\x01^\x9c\xda]|BZh|PK\x03|
 
 
 def find_mislabel(body: bytes | bytearray) -> tuple[str, str] | None:
-    """What the body plainly is instead of lines, and what its sender should do."""
+    """Return what the body plainly is instead of lines, and what its sender should do."""
     if not _SUSPECT.match(body, 0, 4):
         return None
     if _is_json_batch(body):
@@ -54,7 +54,7 @@ def find_mislabel(body: bytes | bytearray) -> tuple[str, str] | None:
 
 
 def _is_json_batch(body: bytes | bytearray) -> bool:
-    """Whether the body, or its first line, is an object that has only an array named `keys`."""
+    """Return whether the body, or its first line, is an object with only an array named `keys`."""
     if not _BATCH_START.match(body, 0, _SAMPLE_BYTES):
         return False
     line_end = body.find(b"\n", 0, _PARSED_BYTES)
@@ -69,7 +69,7 @@ def _is_json_batch(body: bytes | bytearray) -> bool:
 
 
 def _inflates(body: bytes | bytearray) -> bool:
-    """Whether it unpacks to its end, or at least for a long way."""
+    """Return whether the body unpacks to its end, or at least for a long way."""
     stream = zlib.decompressobj(zlib.MAX_WBITS | 32)  # with either kind of header
     try:
         unpacked = stream.decompress(body[: 2 * _SAMPLE_BYTES], _SAMPLE_BYTES)

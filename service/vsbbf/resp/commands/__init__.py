@@ -1,1 +1,1 @@
-"""The commands of the Redis port, by group. table.py lists them all."""
+"""Implements the commands of the Redis port, by group. table.py lists them all."""

@@ -1,4 +1,4 @@
-"""The BF.* commands."""
+"""Implements the BF.* commands."""
 
 from array import array
 from collections.abc import Mapping
@@ -34,6 +34,8 @@ _INFO_FIELDS = {
 
 
 class _NotFoundError(CommandError):
+    """This is a missing filter, in RedisBloom's words."""
+
     code = FilterNotFoundError.code
 
     def __init__(self) -> None:

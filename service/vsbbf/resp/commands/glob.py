@@ -1,4 +1,4 @@
-"""Redis's glob patterns."""
+"""Translates Redis's glob patterns to regular expressions."""
 
 import re
 
@@ -11,7 +11,7 @@ _MEMBER = re.compile(rb"\\(.)|(.)-(.)|(.)", re.S)
 
 
 def compile_glob(pattern: bytes) -> re.Pattern[bytes]:
-    """To be used with `fullmatch`."""
+    """Compile a glob pattern, for use with `fullmatch`."""
     if len(pattern) > MAX_PATTERN_BYTES:
         raise CommandError(f"ERR the pattern is over the limit of {MAX_PATTERN_BYTES} bytes")
     parts = [b""]

@@ -1,4 +1,4 @@
-"""The commands that clients send about their connection."""
+"""Implements the commands that clients send about their connection."""
 
 import re
 

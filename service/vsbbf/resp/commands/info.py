@@ -1,4 +1,4 @@
-"""The commands that describe the server: INFO, ROLE, TIME and MODULE LIST.
+"""Implements the commands that describe the server: INFO, ROLE, TIME and MODULE LIST.
 
 INFO has the fields that clients and monitoring tools parse, wherever one has a true value here.
 """
@@ -50,7 +50,7 @@ async def _info(session: Session, arguments: Arguments) -> Value:
 
 
 def _process_sections(session: Session) -> _Sections:
-    """What is known even while the filters are being loaded."""
+    """Return the sections that are known even while the filters are being loaded."""
     load, metrics, times = session.context.load, session.context.metrics, os.times()
     calls = {
         name: (sum(latency.counts), latency.total_seconds * 1e6)
@@ -121,7 +121,7 @@ def _store_sections(stats: ServerStats, lifetimes: Lifetimes) -> _Sections:
 
 
 def _human(size_bytes: int) -> str:
-    """A size as Redis writes it, such as 512B or 1.50M."""
+    """Format a size as Redis does, such as 512B or 1.50M."""
     power = min(max(size_bytes.bit_length() - 1, 0) // 10, 4)
     return f"{size_bytes / 1024**power:.2f}{' KMGT'[power]}" if power else f"{size_bytes}B"
 

@@ -1,4 +1,4 @@
-"""The commands on keys in general. Every key is a filter."""
+"""Implements the commands on keys in general. Every key is a filter."""
 
 import asyncio
 import math

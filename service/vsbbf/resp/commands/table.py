@@ -1,4 +1,4 @@
-"""The table of commands, and COMMAND, which reports it."""
+"""Holds the table of commands, and implements COMMAND, which reports it."""
 
 from itertools import islice
 
@@ -12,7 +12,7 @@ _MAX_DESCRIBED = 1000
 
 
 def look_up(arguments: Arguments) -> Command:
-    """Takes the command's name from the words."""
+    """Take a command's name from its arguments, and return its entry in the table."""
     argument = arguments.next()
     if (command := TABLE.get(argument[:32].lower())) is None:
         beginning = "".join(f"'{shown(each)}' " for each in islice(arguments, 16))
