@@ -87,8 +87,10 @@ async def _answer(batch: list[_Waiter], send: Sender) -> None:
         if len(batch) > 1:
             await _answer(batch[: len(batch) // 2], send)
             await _answer(batch[len(batch) // 2 :], send)
-        elif not batch[0][1].done():
-            batch[0][1].set_exception(error)
+        else:
+            [(_, answer)] = batch
+            if not answer.done():
+                answer.set_exception(error)
         return
     for (_, answer), result in zip(batch, results, strict=True):
         if not answer.done():

@@ -24,8 +24,11 @@ _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _FLAGS_OF_BYTE = [tuple(bool(byte >> bit & 1) for bit in range(8)) for byte in range(256)]
 
 
-_Piece: TypeAlias = tuple[list[Any], bytes]
-"""A piece is keys that are all text or all bytes, and the same joined by line feeds."""
+class _Piece(NamedTuple):
+    """Holds keys that are all text or all bytes, and the same joined by line feeds."""
+
+    keys: list[Any]
+    joined: bytes
 
 
 class Chunk(NamedTuple):
@@ -73,7 +76,7 @@ def chunks(keys: Iterable[Any], first_position: int = 0) -> Iterator[Chunk]:
     nothing_sent = True
     for piece in _pieces(keys, first_position):
         pieces.append(piece)
-        count, size = count + len(piece[0]), size + len(piece[1])
+        count, size = count + len(piece.keys), size + len(piece.joined)
         if count >= CHUNK_KEYS or size >= CHUNK_BYTES:
             yield _chunk(pieces, count)
             pieces, count, size, nothing_sent = [], 0, 0, False
@@ -109,16 +112,16 @@ def _parts(keys: Iterable[Any]) -> Iterator[list[Any]]:
 def _pieces(keys: Iterable[Any], position: int) -> Iterator[_Piece]:
     for part in _parts(keys):
         piece = _join(part, position)
-        if len(piece[1]) <= CHUNK_BYTES:
+        if len(piece.joined) <= CHUNK_BYTES:
             yield piece
         else:
-            yield from (_join([key], position) for key in piece[0])
+            yield from (_join([key], position) for key in piece.keys)
         position += len(part)
 
 
 def _join(keys: list[Any], position: int) -> _Piece:
     try:
-        return keys, "\n".join(keys).encode()
+        return _Piece(keys, "\n".join(keys).encode())
     except (TypeError, UnicodeEncodeError):
         pass
     # bytes.join alone would take any buffer, a numpy number's among them.
@@ -127,7 +130,7 @@ def _join(keys: list[Any], position: int) -> _Piece:
             b"%d" % key if type(key) is int and key.bit_length() < 999 else key_bytes(key, at)
             for at, key in enumerate(keys, position)
         ]
-    return keys, b"\n".join(keys)
+    return _Piece(keys, b"\n".join(keys))
 
 
 def _chunk(pieces: list[_Piece], count: int) -> Chunk:

@@ -40,7 +40,7 @@ class Client:
         verify: Verify = True,
     ) -> None:
         self._endpoint = Endpoint(url, token, timeout, retries, verify)
-        self._pool = os.getpid(), httpx.HTTPTransport(**self._endpoint.transport_options)
+        self._open_pool()
 
     def create(self, name: str, **spec: Unpack[Spec]) -> Filter:
         """Create a filter, or open it if it exists with this spec."""
@@ -82,9 +82,13 @@ class Client:
     @property
     def _transport(self) -> httpx.HTTPTransport:
         # Processes that shared a connection would read each other's answers.
-        if self._pool[0] != os.getpid():
-            self._pool = os.getpid(), httpx.HTTPTransport(**self._endpoint.transport_options)
-        return self._pool[1]
+        if self._pool_pid != os.getpid():
+            self._open_pool()
+        return self._pool
+
+    def _open_pool(self) -> None:
+        self._pool = httpx.HTTPTransport(**self._endpoint.transport_options)
+        self._pool_pid = os.getpid()  # This comes last, so no thread takes the parent's pool.
 
     def _run(self, flow: Flow[T]) -> T:
         return drive(flow, self._perform)

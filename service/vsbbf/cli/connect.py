@@ -34,7 +34,7 @@ def connect(remote: Remote, retries: int = 3) -> Iterator[vsbbf_client.Client]:
         with client:
             yield client
     except vsbbf_client.Error as error:
-        _, code, hint = next(each for each in _ENDINGS if isinstance(error, each[0]))
+        code, hint = next((code, hint) for kind, code, hint in _ENDINGS if isinstance(error, kind))
         if code == 4 and error.status is None:
             hint = f". {_remedy(str(error))}"
         notes = getattr(error, "__notes__", [])

@@ -16,7 +16,7 @@ from vsbbf.cli.app import ExitError, say
 from vsbbf.cli.connect import connect
 from vsbbf.cli.flags import FileFlags, Remote
 from vsbbf.cli.progress import progress_bar
-from vsbbf.cli.reading.batches import Batch, Tally
+from vsbbf.cli.reading.batches import KeyBatch, Tally
 from vsbbf.cli.reading.keys import read_keys
 from vsbbf_client import Error, Filter
 
@@ -55,7 +55,7 @@ def query(
         doubts.add(subject.doubt)
         return present
 
-    def show(batch: Batch, present: list[bool]) -> None:
+    def show(batch: KeyBatch, present: list[bool]) -> None:
         chosen = list(compress(batch.keys, map(not_, present) if absent else present))
         _print(map(_as_json, chosen) if remote.as_json else chosen)
 
@@ -76,7 +76,7 @@ def query(
 def dedupe(remote: Remote, name: str, source: FileFlags) -> None:
     headed = False
 
-    def show(batch: Batch, added: list[bool]) -> None:
+    def show(batch: KeyBatch, added: list[bool]) -> None:
         nonlocal headed
         if remote.as_json:
             _print(map(_as_json, compress(batch.keys, added)))
@@ -109,7 +109,7 @@ class _Totals:
     flagged: int = 0
 
 
-def _under_one_heading(batches: Iterator[Batch]) -> Iterator[Batch]:
+def _under_one_heading(batches: Iterator[KeyBatch]) -> Iterator[KeyBatch]:
     first = None
     for batch in batches:
         if batch.heading:
@@ -122,7 +122,7 @@ def _under_one_heading(batches: Iterator[Batch]) -> Iterator[Batch]:
         yield batch
 
 
-def _columns(batch: Batch) -> str:
+def _columns(batch: KeyBatch) -> str:
     return re.sub(r'[ "]', "", batch.heading or "").casefold()
 
 
@@ -132,10 +132,10 @@ def _existing(subject: Filter) -> Filter:
 
 
 def _run(
-    batches: Iterator[Batch],
+    batches: Iterator[KeyBatch],
     tally: Tally,
     ask: _Ask,
-    show: Callable[[Batch, list[bool]], None] | None,
+    show: Callable[[KeyBatch, list[bool]], None] | None,
     advice: Callable[[str], str],
     one_by_one: bool = False,
 ) -> _Totals:
@@ -164,13 +164,13 @@ def _run(
 
 
 def _read_ahead(
-    batches: Iterator[Batch], ask: _Ask | None
-) -> Iterator[tuple[Batch, Future[list[bool]] | None]]:
+    batches: Iterator[KeyBatch], ask: _Ask | None
+) -> Iterator[tuple[KeyBatch, Future[list[bool]] | None]]:
     """Read, and with `ask` send, the next batches while the server works on this one.
 
     The threads are daemons, since one may be waiting on a pipe that never closes.
     """
-    ready: Queue[tuple[Batch, Future[list[bool]] | None] | Exception | None] = Queue(1)
+    ready: Queue[tuple[KeyBatch, Future[list[bool]] | None] | Exception | None] = Queue(1)
 
     def read() -> None:
         try:

@@ -41,7 +41,7 @@ def percent(share: float) -> str:
 
 def duration(seconds: float) -> str:
     units = ((86_400, "d"), (3600, "h"), (60, "m"))
-    size, unit = next((each for each in units if seconds >= each[0]), (1, "s"))
+    size, unit = next(((size, unit) for size, unit in units if seconds >= size), (1, "s"))
     return f"{seconds / size:.3g}{unit}"
 
 
@@ -85,7 +85,7 @@ def print_stats(stats: Stats) -> None:
                 f"({follow.detail or f'at most {follow.lag_seconds or 0:.2f}s behind'})",
             )
         )
-    print_table(row for row in rows if row[1])
+    print_table((label, text) for label, text in rows if text)
 
 
 def print_list(filters: Sequence[Stats]) -> None:
@@ -126,4 +126,4 @@ def print_server(stats: ServerStats) -> None:
             lag = "loading" if node.lag_seconds is None else f"lag under {node.lag_seconds:.1f}s"
             shards = f"{len(node.ready_shards)} of {len(node.shards)} shards ready"
             rows.append((node.id, f"{shards}, {lag}, {format_size(node.used_bytes)} used"))
-    print_table(row for row in rows if row[1])
+    print_table((label, text) for label, text in rows if text)

@@ -48,8 +48,8 @@ class ShardReplica(Replica):
         super().__init__(bus, stream, snapshots, snapshot_after)
         self._catalogue, self._budget = catalogue, budget
         self._parts: dict[int, _FilterPart] = {}
-        self._size = (0, 0)
-        """This caches the sum of the parts' sizes, with the sequence at which it was added up."""
+        self._size_bytes = self._sized_at = 0
+        """The sum of the parts' sizes is cached, with the sequence at which it was added up."""
         catalogue.watchers.append(self._follow_catalogue)
 
     async def insert(self, request: bytes) -> bytes:
@@ -77,9 +77,9 @@ class ShardReplica(Replica):
         return self._parts[key].core.charged_bytes if key in self._parts else 0
 
     def size_bytes(self) -> int:
-        if not 0 <= self.applied - self._size[0] < len(self._parts):
-            self._size = self.applied, sum(map(self.size_of, self._parts))
-        return self._size[1]
+        if not 0 <= self.applied - self._sized_at < len(self._parts):
+            self._sized_at, self._size_bytes = self.applied, sum(map(self.size_of, self._parts))
+        return self._size_bytes
 
     async def apply(self, change: bytes, sequence: int) -> bytes | None:
         key, incarnation, revision = TARGET.unpack_from(change)

@@ -29,6 +29,12 @@ class SyncError(OSError):
     """A sync has failed. What is on disk is unknown, and a second try would falsely succeed."""
 
 
+def cause_of(error: Exception) -> str:
+    """Return what went wrong with a file, without its path or any advice."""
+    text = (error.strerror if isinstance(error, OSError) else None) or str(error)
+    return text.removesuffix(": get an intact copy").removesuffix(". Get an intact copy")
+
+
 def uncache(descriptor: int) -> None:
     """Drop the file's pages that are on disk from the page cache."""
     with suppress(AttributeError, OSError):

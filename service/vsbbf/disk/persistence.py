@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
-from vsbbf.disk.directory import Directory
+from vsbbf.disk.directory import Directory, cause_of
 from vsbbf.disk.format.catalogue import FilterBase, encode_metadata, encode_names, encode_stored
 from vsbbf.disk.format.payloads import encode_change
 from vsbbf.disk.format.records import RecordKind, WalRecord
@@ -15,7 +15,7 @@ from vsbbf.disk.maintenance.reclaiming import Reclaimer
 from vsbbf.disk.maintenance.scheduler import MaintenanceScheduler
 from vsbbf.disk.recovery.repairs import prepare_directory
 from vsbbf.disk.recovery.replay import Recovery
-from vsbbf.disk.recovery.scan import DirectoryScan, cause_of
+from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.disk.reserve import SpaceReserve, require_space
 from vsbbf.disk.snapshots import write_snapshot
 from vsbbf.disk.threads import in_thread, remove, remove_later, wait_for_threads
@@ -187,7 +187,7 @@ class DiskPersistence(Persistence):
 
     async def record_metadata(self, entry: Entry, metadata: FilterMetadata) -> None:
         payload, on_durable = encode_metadata(metadata), self._checkpoints.apply_record
-        # A clear begins by taking the mark away. Lifetimes can be set without end.
+        # A clear begins by taking the complete mark away. Lifetimes can be set without end.
         frees_space = entry.metadata.complete > metadata.complete or (
             metadata.expires_at != entry.metadata.expires_at and self._reserve.is_nearly_whole
         )

@@ -44,7 +44,7 @@ def merge(target: Core, sources: Sequence[tuple[str, Core]]) -> Steps[None]:
             "merge into a filter that may grow"
         )
 
-    # Claim all new layers at once: at the next pause, another filter could take the budget.
+    # Allocate all new layers at once: at the next pause, another filter could take the budget.
     target.budget.require(sum(layer_charge(model.shape.size_bits // 8) for _, model in missing))
     added: list[Layer] = []
     try:

@@ -27,7 +27,8 @@ class Fences:
         self._wanted = asyncio.Event()
         self._next: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self._under_way = self._next
-        self._counters: tuple[list[bytes], int] | None = None
+        self._last_changes: list[bytes] | None = None
+        self._last_pings = 0
 
     async def run(self) -> None:
         try:
@@ -54,12 +55,13 @@ class Fences:
         await self._connection.call("PING")
         sections = (self._connection.call("INFO", each) for each in ("commandstats", "replication"))
         info = b"".join(await asyncio.gather(*sections))
-        if (pings := _PINGS.search(info)) is None and self._counters is None:
+        if (pings := _PINGS.search(info)) is None and self._last_changes is None:
             raise SourceRefusedError(
                 "its INFO has no command counts, so a SWAPDB would go unnoticed"
             )
         changes, count = _SILENT_CHANGES.findall(info), int(pings[1]) if pings else 0
-        if self._counters and (changes != self._counters[0] or count <= self._counters[1]):
+        is_first = self._last_changes is None
+        if not is_first and (changes != self._last_changes or count <= self._last_pings):
             raise SourceError("its databases were swapped, its role changed or its counters reset")
-        self._counters, self.passed_at = (changes, count), sent_at
+        self._last_changes, self._last_pings, self.passed_at = changes, count, sent_at
         self.is_cut_off = b"master_link_status:down" in info

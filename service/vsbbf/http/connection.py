@@ -24,7 +24,7 @@ from vsbbf.edge.failures import as_error
 from vsbbf.edge.load import Reservation, Stopwatch
 from vsbbf.errors import InvalidRequestError, OverloadedError
 from vsbbf.http.app import DECLINED_BATCH, App
-from vsbbf.http.fast_path import FastPath
+from vsbbf.http.fast_path import HttpFastPath
 from vsbbf.http.heads import Headers, check_head, head_too_large, malformed
 from vsbbf.http.problems import RequestTimeoutError
 from vsbbf.http.replies import Reply
@@ -40,7 +40,7 @@ class HttpConnection(asyncio.Protocol):
     def __init__(self, app: App, server: AsgiServer) -> None:
         self._app, self._server, self._load = app, server, app.context.load
         self._parser = self._new_parser()
-        self._fast_path = FastPath(app)
+        self._fast_path = HttpFastPath(app)
         self._general_path = AsgiRequests(server, self._before_stop, self._leave_if_done)
         self._url = b""
         self._headers: Headers = []

@@ -20,7 +20,7 @@ from vsbbf.http.replies import Reply
 MAX_BODY_BYTES = 1 << 20
 
 
-class FastPath:
+class HttpFastPath:
     """Holds the request that one connection is receiving on the fast path, if there is one."""
 
     def __init__(self, app: App) -> None:

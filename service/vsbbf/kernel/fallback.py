@@ -1,6 +1,6 @@
 """Implements the kernel in numpy and mmh3, for machines without a compiler and as an oracle.
 
-Every function gives exactly what its namesake in `_native.c` gives.
+Every function gives exactly what its namesake in c/native.c gives.
 """
 
 from __future__ import annotations
@@ -83,9 +83,9 @@ def _probe(
     rounds = np.arange(-(-end // stride), dtype=np.uint64)
 
     u = h2 >> 32
-    marks = u * (stride >> 32) + (u * (stride & 0xFFFFFFFF) >> 32) + rounds * stride
+    points = u * (stride >> 32) + (u * (stride & 0xFFFFFFFF) >> 32) + rounds * stride
     # Below 2**53 a float is exact, so its exponent is the highest set bit.
-    blocks = np.frexp(((np.minimum(marks, end) ^ end) | 1).astype(np.float64))[1] - 1
+    blocks = np.frexp(((np.minimum(points, end) ^ end) | 1).astype(np.float64))[1] - 1
 
     mixed = h1 + salt + rounds * (h2 | 1)
     mixed = (mixed ^ mixed >> 32) * _REMIX

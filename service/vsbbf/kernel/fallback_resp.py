@@ -3,6 +3,7 @@
 import re
 from array import array
 from itertools import islice
+from typing import NamedTuple
 
 import mmh3
 
@@ -15,13 +16,20 @@ _LENGTH = re.compile(rb"\$(0|[1-9][0-9]{0,9})\r\n")
 _INSERTS = {b"BF.ADD": True, b"BF.MADD": True, b"BF.EXISTS": False, b"BF.MEXISTS": False}
 
 
+class _Argument(NamedTuple):
+    """Holds an argument's bytes, and the offset just after it."""
+
+    value: bytes
+    end: int
+
+
 def skip_arguments(data: bytes | bytearray, start: int, arguments: int, /) -> tuple[int, int]:
     """Pass up to this many whole, well-formed arguments.
 
     Return the offset, and how many are left.
     """
     while arguments > 0 and (found := _argument(data, start)):
-        start, arguments = found[1], arguments - 1
+        start, arguments = found.end, arguments - 1
     return start, arguments
 
 
@@ -32,10 +40,10 @@ def hash_arguments(
     digests: list[bytes] = []
     end = start + SLICE_BYTES
     while start < end and len(digests) < max_keys and (found := _argument(data, start)):
-        if len(found[0]) > max_key_bytes:
+        if len(found.value) > max_key_bytes:
             break
-        digests.append(mmh3.mmh3_x64_128_digest(found[0]))
-        start = found[1]
+        digests.append(mmh3.mmh3_x64_128_digest(found.value))
+        start = found.end
     return b"".join(digests), start
 
 
@@ -51,39 +59,37 @@ def hash_commands(
     subject, digests, reply_lengths = None, b"", array("I")
     while len(reply_lengths) < _MAX_BATCH_COMMANDS and (count := _COUNT.match(data, at)):
         keys, command = int(count[1]) - 2, _argument(data, count.end())
-        name = command and _argument(data, command[1])
+        name = command and _argument(data, command.end)
         if not command or not name or not 0 < keys <= max_keys - len(digests) // DIGEST_BYTES:
             break
-        verb = command[0].upper()
+        verb = command.value.upper()
         single = not verb.startswith(b"BF.M")
         if verb not in _INSERTS or (single and keys > 1):
             break
-        more, after = hash_arguments(data, name[1], keys, max_key_bytes)
-        if subject not in (None, (_INSERTS[verb], name[0])) or len(more) < keys * DIGEST_BYTES:
+        more, after = hash_arguments(data, name.end, keys, max_key_bytes)
+        if subject not in (None, (_INSERTS[verb], name.value)) or len(more) < keys * DIGEST_BYTES:
             break
-        subject, digests, at = (_INSERTS[verb], name[0]), digests + more, after
+        subject, digests, at = (_INSERTS[verb], name.value), digests + more, after
         reply_lengths.append(0 if single else keys)
     return subject and (*subject, digests, reply_lengths.tobytes(), start + at)
 
 
 def encode_replies(flags: Bytes, reply_lengths: bytes, resp3: bool, /) -> bytes:
     """Encode the flags as one reply for each of these lengths."""
-    counts, arguments = (
-        array("I", reply_lengths),
-        (b"#f\r\n", b"#t\r\n") if resp3 else (b":0\r\n", b":1\r\n"),
-    )
+    counts = array("I", reply_lengths)
+    texts = (b"#f\r\n", b"#t\r\n") if resp3 else (b":0\r\n", b":1\r\n")
     if sum(count or 1 for count in counts) != len(flags):
         raise ValueError("there must be one flag for each key")
     parts, rest = [], iter(flags)
     for count in counts:
         parts.append(b"*%d\r\n" % count if count else b"")
-        parts += [arguments[flag != 0] for flag in islice(rest, count or 1)]
+        parts += [texts[flag != 0] for flag in islice(rest, count or 1)]
     return b"".join(parts)
 
 
-def _argument(data: bytes | bytearray, at: int) -> tuple[bytes, int] | None:
+def _argument(data: bytes | bytearray, at: int) -> _Argument | None:
     if length := _LENGTH.match(data, at):
         end = length.end() + int(length[1])
         if data.startswith(b"\r\n", end):
-            return bytes(data[length.end() : end]), end + 2
+            return _Argument(bytes(data[length.end() : end]), end + 2)
     return None

@@ -13,7 +13,7 @@ from vsbbf.edge.load import SMALL_REQUEST_BYTES, Reservation, Stopwatch
 from vsbbf.errors import OverloadedError
 from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.dispatcher import Dispatcher
-from vsbbf.resp.fast_path import FastPath
+from vsbbf.resp.fast_path import RespFastPath
 from vsbbf.resp.reader import CommandBatch, CommandReader, ForeignProtocolError, ProtocolError
 from vsbbf.resp.replies import encode_error
 from vsbbf.resp.session import Session, SharedState
@@ -36,7 +36,7 @@ class RespConnection(asyncio.Protocol):
         self._connections, self._load = connections, shared.context.load
         self._session = Session(shared)
         self._dispatcher = Dispatcher(self._session)
-        self._fast_path = FastPath(self._session)
+        self._fast_path = RespFastPath(self._session)
         self._reader = CommandReader(self._load.limits)
         self._input, self._output = Reservation(self._load), Reservation(self._load)
         self._stopwatch = Stopwatch()

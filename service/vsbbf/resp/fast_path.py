@@ -10,7 +10,7 @@ from vsbbf.resp.reader import CommandBatch
 from vsbbf.resp.session import Session
 
 
-class FastPath:
+class RespFastPath:
     """Answers for one session. It never refuses: whatever is wrong, the general path reports it."""
 
     def __init__(self, session: Session) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import heapq
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 from vsbbf.errors import StorageError
 from vsbbf.scheduling.clock import Clock
@@ -14,6 +15,13 @@ _LONGEST_SLEEP_SECONDS = 1.0
 _AT_ONCE = 256
 
 
+class _Deadline(NamedTuple):
+    """Says when to look at an entry again. Deadlines sort by their time."""
+
+    time: float
+    entry_id: int
+
+
 class Expiry:
     """Keeps the filters that have a lifetime in order of expiry, and drops them in a task."""
 
@@ -21,7 +29,7 @@ class Expiry:
         self._clock = clock
         self._drop_if_due = drop_if_due
         self._entries: dict[int, Entry] = {}
-        self._deadlines: list[tuple[float, int]] = []
+        self._deadlines: list[_Deadline] = []
         """This is a heap. Some of its deadlines have since been moved or removed."""
         self._changed = asyncio.Event()
 
@@ -46,17 +54,19 @@ class Expiry:
             self.forget(entry)
             return
         self._entries[id(entry)] = entry
-        heapq.heappush(self._deadlines, (entry.metadata.expires_at, id(entry)))
+        heapq.heappush(self._deadlines, _Deadline(entry.metadata.expires_at, id(entry)))
         if len(self._deadlines) > 2 * len(self._entries) + _AT_ONCE:
             current = self._entries.items()
-            self._deadlines = sorted((each.metadata.expires_at or 0, key) for key, each in current)
+            self._deadlines = sorted(
+                _Deadline(each.metadata.expires_at or 0, key) for key, each in current
+            )
         self._changed.set()
 
     def forget(self, entry: Entry) -> None:
         self._entries.pop(id(entry), None)
 
     async def _wait_and_sweep(self) -> None:
-        seconds = self._deadlines[0][0] - self._clock() if self._deadlines else None
+        seconds = self._deadlines[0].time - self._clock() if self._deadlines else None
         await wait_at_most(seconds and min(seconds, _LONGEST_SLEEP_SECONDS), self._changed)
         self._changed.clear()
         await self._sweep()
@@ -67,8 +77,8 @@ class Expiry:
 
     def _take_due(self) -> set[Entry]:
         due: set[Entry] = set()
-        while self._deadlines and self._deadlines[0][0] <= self._clock() and len(due) < _AT_ONCE:
-            entry = self._entries.get(heapq.heappop(self._deadlines)[1])
+        while self._deadlines and self._deadlines[0].time <= self._clock() and len(due) < _AT_ONCE:
+            entry = self._entries.get(heapq.heappop(self._deadlines).entry_id)
             if entry and self.is_due(entry):
                 due.add(entry)
         return due
@@ -79,4 +89,6 @@ class Expiry:
                 await self._drop_if_due(entry.name)
         finally:
             if id(entry) in self._entries:  # the drop failed, or it was renamed meanwhile
-                heapq.heappush(self._deadlines, (self._clock() + _LONGEST_SLEEP_SECONDS, id(entry)))
+                heapq.heappush(
+                    self._deadlines, _Deadline(self._clock() + _LONGEST_SLEEP_SECONDS, id(entry))
+                )

@@ -10,8 +10,8 @@ and whoever takes the name's lock next looks at it. No exception handler has to 
 
 - While bits are being added, the filter is `unsaved`. If it stays so, it is stored whole before it
   takes another key.
-- From a record until `confirm_applied`, the names count as unapplied. If they stay so,
-  writes are refused until a restart has made the change from the log.
+- From a record until `confirm_applied`, the names count as unapplied. If they stay so, writes are
+  refused until a restart has made the change from the log.
 """
 
 import asyncio

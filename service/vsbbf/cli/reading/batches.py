@@ -17,7 +17,7 @@ class UnreadableError(Error):
 
 
 @dataclass(slots=True)
-class Batch:
+class KeyBatch:
     """Holds the keys from one stretch of a file."""
 
     keys: list[str]

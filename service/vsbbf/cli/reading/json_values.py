@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
-from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Batch, UnreadableError
+from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, KeyBatch, UnreadableError
 from vsbbf.cli.reading.layout import same_name
 from vsbbf.errors import quote
 
@@ -26,7 +26,7 @@ _KINDS = {float: "a number with a fraction or exponent", bool: "a boolean", list
 _decode = json.JSONDecoder(parse_int=lambda text: "0" if text == "-0" else text).raw_decode
 
 
-def read_json(texts: Iterator[str], field: str | None, keep_records: bool) -> Iterator[Batch]:
+def read_json(texts: Iterator[str], field: str | None, keep_records: bool) -> Iterator[KeyBatch]:
     values, picker = _Values(), _Picker(field)
     for text in chain(texts, [None]):
         keys, records = [], []
@@ -38,8 +38,8 @@ def read_json(texts: Iterator[str], field: str | None, keep_records: bool) -> It
             if keep_records:
                 records.append(re.sub(r"\n\s*", " ", record))
         if picker.unmatched and (text is None or picker.unmatched > _SAMPLE_VALUES):
-            raise UnreadableError(picker.complaint)
-        yield Batch(keys, values.line, records if keep_records else None)
+            raise UnreadableError(picker.error_text)
+        yield KeyBatch(keys, values.line, records if keep_records else None)
 
 
 class _Values:
@@ -96,7 +96,7 @@ class _Picker:
     def __init__(self, field: str | None) -> None:
         self.unmatched: int | None = 0
         """This counts how many values have lacked the field, until one has it."""
-        self.complaint = ""
+        self.error_text = ""
         self._field = field
 
     def pick(self, value: object) -> str:
@@ -107,8 +107,8 @@ class _Picker:
                 self.unmatched = None
             elif self.unmatched is not None:
                 self.unmatched += 1
-                self.complaint = (
-                    self.complaint
+                self.error_text = (
+                    self.error_text
                     or f"no value has the field {quote(self._field)}: {_choices(whole)}"
                 )
         if isinstance(value, str):

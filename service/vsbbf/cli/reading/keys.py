@@ -13,7 +13,7 @@ from pathlib import Path
 
 from vsbbf.cli.app import ExitError, say
 from vsbbf.cli.flags import FileFlags, Format
-from vsbbf.cli.reading.batches import Batch, Tally, UnreadableError
+from vsbbf.cli.reading.batches import KeyBatch, Tally, UnreadableError
 from vsbbf.cli.reading.json_values import read_json
 from vsbbf.cli.reading.raw import read_bytes
 from vsbbf.cli.reading.table import read_table
@@ -29,13 +29,13 @@ _SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons"}
 
 def read_keys(
     flags: FileFlags, keys: list[str] | None, tally: Tally, keep_records: bool = False
-) -> Iterator[Batch]:
+) -> Iterator[KeyBatch]:
     """Check the flags and that the files exist, and return an iterator that reads them."""
     flags, paths = _checked(flags), flags.files or [_STDIN]
     if keys:
         if flags.files:
             raise ExitError("give either files or --key", 2)
-        return iter([_clean(Batch(keys, len(keys), file="--key"), flags, tally, False)])
+        return iter([_clean(KeyBatch(keys, len(keys), file="--key"), flags, tally, False)])
     statuses = [path.stat() for path in paths if path != _STDIN]
     if len(statuses) == len(paths) and all(stat.S_ISREG(each.st_mode) for each in statuses):
         tally.total_bytes = sum(each.st_size for each in statuses)
@@ -60,7 +60,9 @@ def _checked(flags: FileFlags) -> FileFlags:
     return replace(flags, delimiter=delimiter)
 
 
-def _read_file(path: Path, flags: FileFlags, tally: Tally, keep_records: bool) -> Iterator[Batch]:
+def _read_file(
+    path: Path, flags: FileFlags, tally: Tally, keep_records: bool
+) -> Iterator[KeyBatch]:
     label = "stdin" if path == _STDIN else str(path)
     with ExitStack() as stack:
         descriptor = 0 if path == _STDIN else stack.enter_context(path.open("rb", 0)).fileno()
@@ -118,7 +120,7 @@ def _guess_format(
 
 def _batches(
     texts: Iterator[str], format: Format, flags: FileFlags, tally: Tally, keep_records: bool
-) -> Iterator[Batch]:
+) -> Iterator[KeyBatch]:
     if format in (Format.json, Format.jsonl):
         yield from read_json(texts, flags.column, keep_records)
     elif format in (Format.csv, Format.tsv):
@@ -126,10 +128,10 @@ def _batches(
     else:
         done = 0
         for lines in whole_lines(texts):
-            yield Batch(lines, done := done + len(lines))
+            yield KeyBatch(lines, done := done + len(lines))
 
 
-def _clean(batch: Batch, flags: FileFlags, tally: Tally, keep_records: bool) -> Batch:
+def _clean(batch: KeyBatch, flags: FileFlags, tally: Tally, keep_records: bool) -> KeyBatch:
     keys, records = batch.keys, batch.records or (batch.keys if keep_records else None)
     joined = "\n".join(keys)
     if _may_have_spaces(joined, len(keys)) or not all(keys):

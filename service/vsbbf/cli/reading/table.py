@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from itertools import chain
 
 from vsbbf.cli.flags import FileFlags, Format
-from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Batch, Tally, UnreadableError
+from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, KeyBatch, Tally, UnreadableError
 from vsbbf.cli.reading.layout import SAMPLE_LINES, Layout, find_layout, reader
 
 
 def read_table(
     blocks: Iterator[list[str]], format: Format, flags: FileFlags, tally: Tally, keep_records: bool
-) -> Iterator[Batch]:
+) -> Iterator[KeyBatch]:
     first: list[str] = []
     layout = None
     while layout is None:
@@ -42,7 +42,7 @@ def _read_rows(
     flags: FileFlags,
     tally: Tally,
     keep_records: bool,
-) -> Batch:
+) -> KeyBatch:
     """Read keys from these lines, and stop before a last row that goes on beyond them."""
     keys: list[str] = []
     records: list[str] = []
@@ -79,4 +79,4 @@ def _read_rows(
                 "a quoted value goes on after its closing quote: mend it, or pass --no-quotes",
                 before + done + 1,
             ) from None
-    return Batch(keys, before + done, records if keep_records else None, layout.heading)
+    return KeyBatch(keys, before + done, records if keep_records else None, layout.heading)

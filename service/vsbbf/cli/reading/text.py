@@ -6,23 +6,23 @@ from itertools import chain
 
 from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Tally, UnreadableError
 
-_MARKS = {
+_ENCODING_BY_BOM = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_MARK = "\ufeff"
+_BOM = "\ufeff"
 _DOS_END = "\x1a"
 
 
 def decode(blocks: Iterator[bytes], wanted: str | None, tally: Tally) -> Iterator[str]:
     first = next(blocks)
-    marked = next((name for mark, name in _MARKS.items() if first.startswith(mark)), None)
-    encoding = marked or wanted or "utf-8"
-    if not marked:
-        _check_unmarked(first, wanted, tally)
+    declared = next((name for bom, name in _ENCODING_BY_BOM.items() if first.startswith(bom)), None)
+    encoding = declared or wanted or "utf-8"
+    if not declared:
+        _check_without_bom(first, wanted, tally)
     decoder = codecs.getincrementaldecoder(encoding)()
     lines, last = 1, "\n"
     for block, is_end in chain(((each, False) for each in chain([first], blocks)), [(b"", True)]):
@@ -33,8 +33,8 @@ def decode(blocks: Iterator[bytes], wanted: str | None, tally: Tally) -> Iterato
         text = raw.removeprefix("\n") if last == "\r" else raw
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
-        if _MARK in text:  # also where files were joined
-            text = text.replace("\n" + _MARK, "\n").lstrip(_MARK if last in "\r\n" else "")
+        if _BOM in text:  # also where files were joined
+            text = text.replace("\n" + _BOM, "\n").lstrip(_BOM if last in "\r\n" else "")
         if (at := text.find("\0")) >= 0:
             raise UnreadableError(
                 "a NUL byte: this is no text, or it needs --encoding utf-16-le or utf-16-be",
@@ -62,7 +62,7 @@ def whole_lines(texts: Iterator[str]) -> Iterator[list[str]]:
         yield [rest]
 
 
-def _check_unmarked(first: bytes, wanted: str | None, tally: Tally) -> None:
+def _check_without_bom(first: bytes, wanted: str | None, tally: Tally) -> None:
     if wanted is None or first.isascii() or codecs.lookup(wanted).name.startswith("utf"):
         return
     try:

@@ -90,20 +90,21 @@ def read_manifest(paths: Sequence[Path]) -> FoundManifest:
     contents: dict[Path, bytes] = {}
     intact: dict[bytes, Manifest] = {}
     damaged: dict[Path, str] = {}
-    newer: tuple[bytes, NewerFormatError] | None = None
+    newer: dict[bytes, NewerFormatError] = {}
     for path in paths:
         try:
             if (data := contents.setdefault(path, path.read_bytes())) not in intact:
                 intact[data] = Manifest.decode(data)
         except NewerFormatError as error:
-            newer, damaged[path] = (data, error), "its version has a flipped bit"
+            newer[data], damaged[path] = error, "its version has a flipped bit"
         except (OSError, ValueError) as error:
             # A directory has only the first copy until this release has started on it.
             if path == paths[0] or not isinstance(error, FileNotFoundError):
                 damaged[path] = getattr(error, "strerror", None) or str(error)
     # The checksum does not cover the version, so only the other copy can show that it is damaged.
-    if newer and not any(_differ_by_one_bit(newer[0], data) for data in intact):
-        raise newer[1]
+    for newer_data, refusal in newer.items():
+        if not any(_differ_by_one_bit(newer_data, data) for data in intact):
+            raise refusal
     if not intact:
         for data in filter(None, map(_repair, contents.values())):
             with suppress(ValueError):

@@ -18,8 +18,8 @@ _SHRUNK = struct.Struct("<dB")
 
 def encode_change(change: Change) -> tuple[RecordKind, bytes]:
     match change:
-        case Inserted():
-            return RecordKind.INSERTED, bytes(change[:2]) + change.digests
+        case Inserted(slot, layer, digests):
+            return RecordKind.INSERTED, bytes((slot, layer)) + digests
         case Counted():
             return RecordKind.COUNTED, _COUNTED.pack(*change)
         case Grew(slot, plan):
@@ -41,7 +41,7 @@ def decode_change(kind: int, payload: bytes) -> Change:
         ).keys <= MAX_COUNT:
             return counted
         case RecordKind.GREW:
-            return Grew(payload[0], decode_layer(LAYER.unpack(payload[1:]))[0])
+            return Grew(payload[0], decode_layer(LAYER.unpack(payload[1:])).plan)
         case RecordKind.RENEWED:
             return Renewed(*_RENEWED.unpack(payload))
         case RecordKind.CLEARED if not payload:
@@ -49,6 +49,6 @@ def decode_change(kind: int, payload: bytes) -> Change:
         case RecordKind.SHRUNK:
             error_rate, on_full = _SHRUNK.unpack_from(payload)
             layers = LAYER.iter_unpack(payload[_SHRUNK.size :])
-            plans = [decode_layer(layer)[0] for layer in layers]
+            plans = [decode_layer(layer).plan for layer in layers]
             return Shrunk(plans, parse_error_rate(error_rate), ON_FULL[on_full])
     raise ValueError(f"no record of kind {kind} has these {len(payload)} bytes")

@@ -192,7 +192,8 @@ class Segment(NamedTuple):
             file.seek(start)
             window, at = file.read(_SEARCH_BYTES + len(_MAGIC) - 1), -1
             while (at := window.find(_MAGIC, at + 1)) >= 0:
-                if self.read(file, start + at)[1]:
+                _, is_intact = self.read(file, start + at)
+                if is_intact:
                     return start + at
         return end
 

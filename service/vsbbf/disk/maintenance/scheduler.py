@@ -8,10 +8,9 @@ import asyncio
 import logging
 import time
 
-from vsbbf.disk.directory import Directory
+from vsbbf.disk.directory import Directory, cause_of
 from vsbbf.disk.maintenance.checkpoints import Checkpoints
 from vsbbf.disk.maintenance.reclaiming import Reclaimer
-from vsbbf.disk.recovery.scan import cause_of
 from vsbbf.disk.reserve import MARGIN_BYTES, SpaceReserve, free_bytes, is_out_of_space
 from vsbbf.disk.threads import in_thread
 from vsbbf.disk.wal.log import Wal
@@ -167,7 +166,8 @@ class MaintenanceScheduler:
         self._space_was_freed = False
         await self._reclaimer.run()
         # Only a checkpoint deletes the records about names and lifetimes.
-        needed_bytes = self._needed_bytes(self._measure_stale()[1])
+        _, stale_bytes = self._measure_stale()
+        needed_bytes = self._needed_bytes(stale_bytes)
         if needed_bytes <= await in_thread(self._directory.log_bytes):
             try:
                 async with self._reserve.lending(needed_bytes):

@@ -19,9 +19,10 @@ Afterwards repairs.py cuts off a torn end and deletes what is not needed.
 import sys
 from collections import deque
 
+from vsbbf.disk.directory import cause_of
 from vsbbf.disk.format.payloads import MALFORMED, decode_change
 from vsbbf.disk.format.records import FIRST_CHANGE
-from vsbbf.disk.recovery.scan import DirectoryScan, cause_of
+from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.disk.snapshots import check_snapshot, read_snapshot
 from vsbbf.errors import Error, InvalidFileError
 from vsbbf.filter.core import Core
@@ -59,7 +60,7 @@ class Recovery:
                 f"and the budget is {format_size(budget_bytes)}. Nothing was changed. Start with "
                 f"--memory {needed_bytes} or more, and shrink or drop filters"
             )
-        # A shrink in place can keep a few pages more than the survey allows for.
+        # A shrink in place can keep a few pages more than the scan allows for.
         self._budget.total_bytes = sys.maxsize
         try:
             yield from self._replay()

@@ -191,9 +191,9 @@ class Salvage:
         """Yield the filter's changes in the order of the log, each with whether it is intact."""
         for segment, places in groupby(self._places[filter_id], itemgetter(0)):
             with self._directory.segment_path(segment.serial).open("rb") as file:
-                for place in places:
-                    repaired = self._repaired.get(place)
-                    record, intact = (repaired, True) if repaired else segment.read(file, place[1])
+                for _, offset in places:
+                    repaired = self._repaired.get((segment, offset))
+                    record, intact = (repaired, True) if repaired else segment.read(file, offset)
                     if record:
                         yield record, intact
 
@@ -206,7 +206,7 @@ def _replay(core: Core, record: WalRecord, intact: bool) -> bool:
             slot = change.slot % core.plan.slots
             layer = min(change.layer, len(core.generations[slot].layers) - 1)
             finish(apply(core, Inserted(slot, layer, change.digests)))
-            return (slot, layer) == change[:2]
+            return (slot, layer) == (change.slot, change.layer)
         if intact:
             if not isinstance(change, Counted):
                 LayerOutline(header_of(core)).apply(change)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from itertools import accumulate
 from pathlib import Path
 
-from vsbbf.disk.directory import CACHE_BYTES, Directory, uncache
+from vsbbf.disk.directory import CACHE_BYTES, Directory, cause_of, uncache
 from vsbbf.disk.format.catalogue import FilterBase
 from vsbbf.disk.format.manifest import FoundManifest, read_manifest
 from vsbbf.disk.format.payloads import MALFORMED, decode_change
@@ -23,11 +23,6 @@ from vsbbf.disk.snapshots import read_header
 from vsbbf.filter.changes import Change
 from vsbbf.filter.format.header import decode_header
 from vsbbf.scheduling.steps import Steps
-
-
-def cause_of(error: Exception) -> str:
-    text = (error.strerror if isinstance(error, OSError) else None) or str(error)
-    return text.removesuffix(": get an intact copy").removesuffix(". Get an intact copy")
 
 
 class DirectoryScan:
@@ -79,10 +74,10 @@ class DirectoryScan:
             elif filter_id not in self.catalogue.bases:
                 self._note_loss(f"{self.directory.log_path}: nothing says what filter {name!r} is")
                 self.catalogue.bases[filter_id] = FilterBase(0)
-        for fault, cause in self._lost:
+        for bad_bytes, cause in self._lost:
             for filter_id, base in list(self.catalogue.bases.items()):
-                if fault.filter_id is None or (
-                    fault.filter_id == filter_id and fault.number > base.number
+                if bad_bytes.filter_id is None or (
+                    bad_bytes.filter_id == filter_id and bad_bytes.number > base.number
                 ):
                     self.set_aside(filter_id, cause)
         yield from self._measure()
@@ -90,7 +85,7 @@ class DirectoryScan:
     @property
     def may_affect_any_filter(self) -> bool:
         """Return whether something is lost that could have belonged to any filter."""
-        return any(fault.filter_id is None for fault, _ in self._lost)
+        return any(bad_bytes.filter_id is None for bad_bytes, _ in self._lost)
 
     def set_aside(self, filter_id: int, cause: str) -> None:
         base = self.catalogue.bases[filter_id]
@@ -131,8 +126,8 @@ class DirectoryScan:
     def _place(self, segment: Segment, offset: int) -> str:
         return f"{self.directory.segment_path(segment.serial)}, offset {offset}"
 
-    def _note_loss(self, cause: str, fault: BadBytes | None = None) -> None:
-        self._lost.append((fault or BadBytes(torn=False), cause))
+    def _note_loss(self, cause: str, bad_bytes: BadBytes | None = None) -> None:
+        self._lost.append((bad_bytes or BadBytes(torn=False), cause))
         self.damage.append(cause)
 
     def _scan_segment(
@@ -159,7 +154,7 @@ class DirectoryScan:
                 self.repairs.append(f"{self._place(segment, offset)}: a bit has flipped")
                 self.repaired_records.append((segment, offset, found.record))
             elif isinstance(found, BadBytes):
-                self._note_fault(found, offset, path.stat().st_size)
+                self._note_bad_bytes(found, offset, path.stat().st_size)
             else:
                 self.end = offset + found.size_bytes
                 self.last_number = max(self.last_number, found.number)
@@ -169,8 +164,8 @@ class DirectoryScan:
                     self._note(found, segment, offset)
                 except MALFORMED as error:
                     owner = found.filter_id if found.kind >= FIRST_CHANGE else None
-                    fault = BadBytes(False, owner, found.number)
-                    self._note_loss(self.malformed(segment, offset, error), fault)
+                    bad_bytes = BadBytes(False, owner, found.number)
+                    self._note_loss(self.malformed(segment, offset, error), bad_bytes)
         if (following := self._next_with_content()) is not None:
             ends = "the log ends, though a later segment exists"
             self._note_loss(f"{self._place(segment, self.end)}: {ends}")
@@ -180,13 +175,13 @@ class DirectoryScan:
         later = (each for each in self.directory.segments() if each > self.last_segment.serial)
         return next((i for i in later if self.directory.segment_path(i).stat().st_size), None)
 
-    def _note_fault(self, fault: BadBytes, offset: int, size_bytes: int) -> None:
+    def _note_bad_bytes(self, bad_bytes: BadBytes, offset: int, size_bytes: int) -> None:
         place = self._place(self.last_segment, offset)
-        if fault.torn:
+        if bad_bytes.torn:
             self.end, self.torn = offset, f"{place}: {size_bytes - offset:,} bytes are a torn end"
         else:
-            self.end, self.last_number = size_bytes, max(self.last_number, fault.number)
-            self._note_loss(f"{place}: a record fails its checksum", fault)
+            self.end, self.last_number = size_bytes, max(self.last_number, bad_bytes.number)
+            self._note_loss(f"{place}: a record fails its checksum", bad_bytes)
 
     def _note(self, record: WalRecord, segment: Segment, offset: int) -> None:
         if record.kind in (RecordKind.SYNCED, RecordKind.NOTHING):

@@ -24,6 +24,7 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import NamedTuple
 
 from vsbbf.disk import threads
 from vsbbf.disk.directory import SyncError
@@ -37,6 +38,13 @@ from vsbbf.scheduling.waiting import poll
 RETRY_SECONDS = 1.0
 
 _logger = logging.getLogger("vsbbf")
+
+
+class _Commit(NamedTuple):
+    """A caller waits on `done` until the queue is settled up to `position`."""
+
+    position: int
+    done: asyncio.Future[None]
 
 
 class Wal:
@@ -66,7 +74,7 @@ class Wal:
         self._positions = itertools.count(1)
         self._queued = self._settled = 0
         """These are the last position queued, and the last that was written or taken back."""
-        self._commits: deque[tuple[int, asyncio.Future[None]]] = deque()
+        self._commits: deque[_Commit] = deque()
         self._proposals: set[asyncio.Future[None]] = set()
         self._backlog: list[WalRecord] | None = None
         """The backlog is a list from a failed write until a retry has succeeded."""
@@ -113,7 +121,7 @@ class Wal:
         """Wait until all that was appended is as safe as the fsync setting makes it."""
         self.require_writable()
         if self._settled < self._queued:
-            self._commits.append((self._queued, done := self._loop.create_future()))
+            self._commits.append(_Commit(self._queued, done := self._loop.create_future()))
             await done
 
     async def propose(
@@ -202,8 +210,8 @@ class Wal:
                 proposal.on_durable(record)
                 if proposal.done and not proposal.done.done():
                     proposal.done.set_result(None)
-        while self._commits and self._commits[0][0] <= self._settled:
-            if not (done := self._commits.popleft()[1]).done():
+        while self._commits and self._commits[0].position <= self._settled:
+            if not (done := self._commits.popleft().done).done():
                 done.set_result(None)
         if self.failure and self._backlog is None and not self.halted:
             self.failure, self.is_full = None, False

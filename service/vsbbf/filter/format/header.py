@@ -6,7 +6,7 @@ import struct
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from vsbbf.errors import InvalidFileError
 from vsbbf.filter import spec
@@ -31,6 +31,13 @@ LAYER = struct.Struct(f"<QdQdQ{_MAX_BLOCKS}s")
 _MAX_HEADER_BYTES = 1 << 19
 
 
+class LayerRecord(NamedTuple):
+    """This is what a header says of one layer."""
+
+    plan: LayerPlan
+    keys: int
+
+
 @dataclass(frozen=True, slots=True)
 class GenerationRecord:
     """This is what a header says of one generation."""
@@ -38,8 +45,7 @@ class GenerationRecord:
     number: int
     count: int
     over_capacity: bool
-    layers: list[tuple[LayerPlan, int]]
-    """Each layer's plan comes with its count of keys."""
+    layers: list[LayerRecord]
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +73,7 @@ def header_of(core: Core) -> Header:
             each.number,
             each.count,
             each.over_capacity,
-            [(layer.plan, layer.count) for layer in each.layers],
+            [LayerRecord(layer.plan, layer.count) for layer in each.layers],
         )
         for each in core.generations
     ]
@@ -78,7 +84,10 @@ def header_after_clear(core: Core, present_number: int) -> Header:
     """Return the header that the filter will have after `Core.clear` with this number."""
     generations = [
         GenerationRecord(
-            core.plan.latest_number(each.slot, present_number), 0, False, [(each.layers[0].plan, 0)]
+            core.plan.latest_number(each.slot, present_number),
+            0,
+            False,
+            [LayerRecord(each.layers[0].plan, 0)],
         )
         for each in core.generations
     ]
@@ -153,7 +162,7 @@ def decode_header(data: bytes) -> Header:
     plan = Plan(capacity, rate, bits, hashes, ON_FULL[planned], window, expansion or None)
 
     generations = [_decode_generation(fields, plan, slot) for slot in range(plan.slots)]
-    first_shapes = {generation.layers[0][0].shape for generation in generations}
+    first_shapes = {generation.layers[0].plan.shape for generation in generations}
     first = first_shapes.pop()
     alike = not first_shapes and (first.length_bits, first.hashes) == (bits, hashes)
     _check("first layer", "unlike the plan", alike)
@@ -194,7 +203,7 @@ def check_generation_number(plan: Plan, number: int, slot: int) -> None:
     _check("generation number", number, abs(number) <= latest and number % plan.slots == slot)
 
 
-def decode_layer(values: tuple[Any, ...]) -> tuple[LayerPlan, int]:
+def decode_layer(values: tuple[Any, ...]) -> LayerRecord:
     """Return a layer's plan and count from the fields of `LAYER`, after checking them."""
     bits, hashes, capacity, allowance, count, powers = values
     _check_geometry(bits, hashes, capacity)
@@ -207,7 +216,7 @@ def decode_layer(values: tuple[Any, ...]) -> tuple[LayerPlan, int]:
     )
     _check("block sizes", list(powers.rstrip(b"\0")), fit and any(sizes))
     _check("block sizes", "more than the blocks", not any(powers[len(spans) :]))
-    return LayerPlan(Shape(bits, hashes, sizes), capacity, allowance), count
+    return LayerRecord(LayerPlan(Shape(bits, hashes, sizes), capacity, allowance), count)
 
 
 def _check_geometry(bits: int, hashes: float, capacity: int) -> None:

@@ -74,7 +74,7 @@ def read_filter(
     """Build a filter from its file, of `size_bytes` if that is known.
 
     With `mapped`, the whole file, the filter is a read-only view of that and takes no budget for
-    its bits. Otherwise memory is claimed once the header, size and budget have been checked, and
+    its bits. Otherwise memory is taken once the header, size and budget have been checked, and
     only touched as the bits arrive. Closing the generator early gives it back.
     """
     data = bytes((yield from _take(PREAMBLE.size, "header")))

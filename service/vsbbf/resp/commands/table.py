@@ -91,7 +91,7 @@ _ALL = [
     Command("command|count", _count, Role.READER, 0, 0),
     Command("command|list", _list, Role.READER, 0, 0),
     Command("command|docs", _docs, Role.READER, 0, None),
-    # These are never queued. What they do to a transaction is in dialogue.py.
+    # These are never queued. What they do to a transaction is in dispatcher.py.
     Command("quit", _quit, Role.NOBODY, 0, None),
     Command("reset", _reset, Role.NOBODY, 0, 0),
     *(Command(name, handshake.ok, Role.READER, 0, 0) for name in ("multi", "exec", "discard")),
