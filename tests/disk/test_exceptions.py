@@ -7,7 +7,6 @@ it, and `make soak` under every one.
 import asyncio
 import copy
 import os
-import socket
 import tempfile
 from contextlib import asynccontextmanager, suppress
 from functools import partial
@@ -17,21 +16,15 @@ from pathlib import Path
 import pytest
 
 from tests.support.faults import InjectedError, LineFault, at_each_line, before, leaves_garbage
+from tests.support.listeners import listening
 from tests.support.measures import Clock
 from tests.support.redis_server import command_bytes
 from tests.support.stores import copy_as_after_a_kill
 from tests.support.wire import request_bytes
 from vsbbf.disk import persistence, reserve, threads
 from vsbbf.disk.persistence import DiskPersistence
-from vsbbf.edge.context import Context
-from vsbbf.edge.load import Load
-from vsbbf.edge.tokens import Tokens
 from vsbbf.errors import Error, FilterNotFoundError
-from vsbbf.http.access import Access
-from vsbbf.http.listener import HttpListener
 from vsbbf.kernel.keys import digest_all
-from vsbbf.limits import Limits
-from vsbbf.resp.listener import RespListener
 from vsbbf.store.store import Store
 
 SPEC = {"capacity": 20, "error_rate": 1e-9}
@@ -256,6 +249,7 @@ REQUESTS = {
     ),
     "query": request_bytes("POST", "/v1/filters/a/query", BODY, content_type="text/plain"),
     "BF.MADD": command_bytes("BF.MADD", "a", *NEW),
+    "BF.MEXISTS": command_bytes("BF.MEXISTS", "a", *NEW),
     "BF.INSERT": command_bytes("BF.INSERT", "a", "ITEMS", *NEW),
 }
 
@@ -272,15 +266,10 @@ async def test_an_exception_in_a_protocol_is_logged_and_not_blamed_on_the_client
         def __getattr__(self, name):
             return getattr(self.trial.store, name)
 
-    context = Context(store := Current(), Load(Limits()), Tokens())
-    bound = socket.create_server(("127.0.0.1", 0))
-    if is_http := protocol == "http":
-        listener = HttpListener(context, bound, None, Access(Tokens(), [], False))
-    else:
-        listener = RespListener(context, bound, None)
+    store, is_http = Current(), protocol == "http"
 
     async def send(kind, fault):
-        reader, writer = await asyncio.open_connection(*bound.getsockname())
+        reader, writer = await asyncio.open_connection(*address)
         try:
             writer.write(request_bytes("GET", "/healthz") if is_http else b"PING\r\n")
             await reader.readuntil(b"}" if is_http else b"\n")
@@ -299,14 +288,12 @@ async def test_an_exception_in_a_protocol_is_logged_and_not_blamed_on_the_client
 
     async def run(kind, fault):
         async with trial_with_keys(fault) as store.trial:
-            effect = dict if kind == "query" else adding("a", NEW)
+            effect = dict if kind in ("query", "BF.MEXISTS") else adding("a", NEW)
             if not await store.trial.attempt(lambda: send(kind, fault), effect):
                 await store.trial.attempt(lambda: send(kind, LineFault()), effect)
 
-    try:
+    async with listening(protocol, store) as (address, _):
         kinds = [kind for kind in REQUESTS if kind.startswith("BF.") != is_http]
         for kind in kinds:
             covered = [] if soak else [partial(run, each) for each in before(kind, kinds)]
             await at_each_line(partial(run, kind), ["http/", "resp/", "edge/"], covered)
-    finally:
-        await listener.drain(0)

@@ -23,7 +23,7 @@ UNLIMITED = 2**62
 
 @pytest.fixture(scope="module")
 def kernels(tmp_path_factory):
-    """The twin, the C as this processor runs it, and the C that every other processor runs."""
+    """The fallback, the C as this processor runs it, and the C that every other processor runs."""
     library = tmp_path_factory.mktemp("portable") / "_native.so"
     source = Path(fallback.__file__).parent / "c/native.c"
     include = sysconfig.get_path("include")

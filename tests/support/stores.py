@@ -1,4 +1,4 @@
-"""A store on a data directory, in the test's own process."""
+"""A store in the test's own process."""
 
 import shutil
 from contextlib import asynccontextmanager, suppress
@@ -13,6 +13,19 @@ async def opened(path, fsync="always", snapshot_after=1 << 30, skip_damaged=Fals
     store = Store(1 << 30, DiskPersistence(path, fsync, snapshot_after, skip_damaged), **options)
     await store.open()
     try:
+        yield store
+    finally:
+        await store.close()
+
+
+@asynccontextmanager
+async def in_memory(name, keys, **options):
+    """Yield a store without persistence, with one filter that has these keys."""
+    store = Store(1 << 30, **options)
+    await store.open()
+    try:
+        await store.create(name, {"capacity": 100_000})
+        await store.insert(name, digest_all(keys))
         yield store
     finally:
         await store.close()

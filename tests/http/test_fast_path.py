@@ -1,0 +1,85 @@
+"""Which requests are answered without a task, and that the two paths answer alike."""
+
+import gc
+import re
+import weakref
+
+import pytest
+
+from tests.support.listeners import connected, watch_hashing, watch_tasks
+from tests.support.stores import in_memory, opened
+from tests.support.wire import request_bytes
+from vsbbf.kernel.keys import digest_all
+from vsbbf.scheduling.waiting import poll
+
+
+def lines(operation, keys, name="a", **headers):
+    body = "\n".join(map(str, keys)).encode()
+    path = f"/v1/filters/{name}/{operation}"
+    return request_bytes("POST", path, body, content_type="text/plain", **headers)
+
+
+def chunked(request):
+    """The same request in a form that only the general path takes."""
+    head, _, body = request.partition(b"\r\n\r\n")
+    head = re.sub(rb"content-length: \d+", b"transfer-encoding: chunked", head)
+    return head + b"\r\n\r\n" + (body and b"%x\r\n%s\r\n" % (len(body), body)) + b"0\r\n\r\n"
+
+
+async def exchange(reader, writer, request):
+    """Return the whole response, but for its date."""
+    writer.write(request)
+    head = await reader.readuntil(b"\r\n\r\n")
+    body = await reader.readexactly(int(re.search(rb"content-length: (\d+)", head)[1]))
+    return re.sub(rb"date: .*\n", b"", head) + body
+
+
+FAST = {
+    "query": lines("query", ["key", "other"]),
+    "by URL": request_bytes("GET", "/v1/filters/a/query?key=key&key=other"),
+    "with options": request_bytes("GET", "/v1/filters/a/query?key=other&fresh=true"),
+    "in doubt": lines("query?if_complete=true", ["other"]),
+    "as a bitmap": lines("query", range(1000), accept="application/octet-stream"),
+    "of no keys": lines("query", []),
+    "insert": lines("insert", ["key", *range(1000)]),
+    "a missing filter": lines("query", ["key"], name="b"),
+    "a bad key": request_bytes("POST", "/v1/filters/a/insert", b'{"keys":["new",null]}'),
+}
+
+
+@pytest.mark.parametrize("kind", FAST)
+async def test_the_fast_path_needs_no_task_and_answers_as_the_general_path_does(kind):
+    outcomes = []
+    for request, tasks_wanted in ((FAST[kind], 0), (chunked(FAST[kind]), 1)):
+        async with in_memory("a", ["key"]) as store, connected("http", store) as (*link, context):
+            tasks = watch_tasks()
+            response = await exchange(*link, request)
+            assert (len(tasks), context.load.in_flight_bytes) == (tasks_wanted, 0)
+            counts = [sum(each.counts) for each in context.metrics.latency.values()]
+            keys = (await store.stats("a")).count
+            outcomes.append((response, keys, counts, context.metrics.errors))
+    assert outcomes[0] == outcomes[1]
+
+
+@pytest.mark.parametrize(("operation", "keys"), [("insert", 10), ("query", 40_000)])
+async def test_a_declined_batch_is_hashed_once(operation, keys, tmp_path, monkeypatch):
+    async with opened(tmp_path) as store, connected("http", store) as (*link, context):
+        await store.create("a", {"capacity": 100_000})
+        await store.insert("a", digest_all(["key"]))
+        tasks, hashed = watch_tasks(), watch_hashing(monkeypatch)
+        response = await exchange(*link, lines(operation, range(keys)))
+        assert response.count(b"true" if operation == "insert" else b"false") == keys
+        assert (len(tasks), sum(hashed), context.load.in_flight_bytes) == (1, keys, 0)
+
+
+async def test_a_closed_connection_is_freed_without_the_garbage_collector():
+    async with in_memory("a", ["key"]) as store, connected("http", store) as (*link, context):
+        (connection,) = map(weakref.ref, context.load.connections)
+        gc.disable()
+        try:
+            for request in (FAST["query"], chunked(FAST["query"])):
+                await exchange(*link, request)
+            link[1].close()
+            assert await poll(lambda: connection() is None, 10)
+        finally:
+            gc.enable()
