@@ -83,3 +83,11 @@ async def test_a_closed_connection_is_freed_without_the_garbage_collector():
             assert await poll(lambda: connection() is None, 10)
         finally:
             gc.enable()
+
+
+async def test_under_load_only_a_batch_that_has_to_wait_is_refused_for_its_digests():
+    async with in_memory("a", ["key"]) as store, connected("http", store) as (*link, context):
+        context.load.in_flight_bytes = context.load.limits.max_in_flight_bytes
+        request = lines("query", range(5000))
+        assert (await exchange(*link, request)).startswith(b"HTTP/1.1 200")
+        assert (await exchange(*link, chunked(request))).startswith(b"HTTP/1.1 503")

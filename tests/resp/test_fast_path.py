@@ -1,11 +1,17 @@
 """Which commands are answered without a task, and that the two paths answer alike."""
 
+import asyncio
+import os
+import threading
+from contextlib import closing
+
 import pytest
 
 from tests.support.listeners import connected, watch_hashing, watch_tasks
 from tests.support.redis_server import Link, command_bytes
 from tests.support.stores import in_memory, opened
 from vsbbf.kernel.keys import digest_all
+from vsbbf.scheduling.waiting import poll
 
 FAST = {
     "BF.EXISTS a key": b":1\r\n",
@@ -41,6 +47,22 @@ async def test_a_declined_batch_is_hashed_once(commands, replies, tmp_path, monk
         writer.write(b"".join(command_bytes(*command.split()) for command in commands))
         assert await reader.readexactly(len(replies)) == replies
         assert (len(tasks), hashed, context.load.in_flight_bytes) == (1, [2], 0)
+
+
+async def test_the_fast_path_does_not_look_into_a_transaction(tmp_path, monkeypatch):
+    async with opened(tmp_path) as store, connected("resp", store) as (reader, writer, _):
+        await store.create("a", {"capacity": 1000})
+        syncing, synced = threading.Event(), threading.Event()
+        monkeypatch.setattr(os, "fdatasync", lambda _: syncing.set() or synced.wait(60))
+        _, other = await asyncio.open_connection(*writer.get_extra_info("peername"))
+        with closing(other):
+            other.write(b"MULTI\r\nEXPIRE a 100\r\nBF.ADD a key\r\nEXEC\r\n")
+            assert await poll(syncing.is_set, 60)
+            hashed = watch_hashing(monkeypatch)
+            writer.write(command_bytes("BF.EXISTS", "a", "key"))
+            assert await poll(lambda: bool(hashed), 60)
+            synced.set()
+            assert await reader.readline() == b":1\r\n"
 
 
 def test_the_fast_path_is_closed_to_strangers_and_its_inserts_to_readers(start):

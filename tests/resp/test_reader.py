@@ -97,3 +97,10 @@ def test_other_protocols_are_never_run(piece_bytes, start):
 def test_a_pattern_of_many_stars_takes_no_time():
     assert not compile_glob(b"a*" * 200 + b"b").fullmatch(b"a" * 500)
     assert compile_glob(b"a*" * 200 + b"b").fullmatch(b"a" * 500 + b"b")
+
+
+def test_a_batch_is_found_after_blank_lines():
+    reader = CommandReader(Limits())
+    reader.buffer += b"\r\n" + command_bytes("BF.ADD", "a", "key")
+    assert reader.next_batch() is None
+    assert isinstance(reader.next(), CommandBatch)

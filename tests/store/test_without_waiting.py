@@ -4,6 +4,7 @@ import asyncio
 import os
 import random
 import threading
+from contextlib import suppress
 
 import pytest
 
@@ -32,7 +33,9 @@ async def test_an_insert_is_made_as_it_would_be_with_waiting_or_not_at_all(on_fu
             clock.now += chance.random() / 2
             digests = digest_all(chance.choices(range(3000), k=chance.choice([0, 1, 3, 40])))
             before = await state_of(store, "tried")
-            result = store.insert_now("tried", digests)
+            result = None
+            with suppress(FilterFullError):
+                result = store.insert_now("tried", digests)
             declined.append(result is None)
             assert result or await state_of(store, "tried") == before
             try:
@@ -86,11 +89,28 @@ async def test_with_a_log_only_keys_that_are_all_there_need_no_wait(tmp_path, po
         assert store.query_now("a", OTHER).present == b"\0"
 
 
-async def test_with_a_log_a_window_always_waits(tmp_path):
-    async with opened(tmp_path, clock=Clock()) as store:
-        await store.create("a", {"capacity": 1000, "window": {"seconds": 60}})
+@pytest.mark.parametrize("has_log", [False, True])
+async def test_a_new_generation_is_begun_only_on_the_general_path(tmp_path, has_log):
+    clock = Clock()
+    async with (
+        opened(tmp_path, clock=clock) if has_log else in_memory("b", [], clock=clock) as store
+    ):
+        await store.create("a", {"capacity": 1000, "window": {"seconds": 60, "generations": 2}})
         await store.insert("a", KEY)
-        assert store.insert_now("a", KEY) is None
+        for _ in range(4):  # The ring has three slots, so the key is met again in an expired one.
+            assert store.insert_now("a", KEY).added == b"\0"
+            clock.now += 30
+            assert store.insert_now("a", KEY) is None
+            await store.insert("a", KEY)
+
+
+async def test_the_first_insert_of_a_new_or_recovered_filter_needs_no_wait(tmp_path):
+    async with in_memory("a", []) as store:
+        assert store.insert_now("a", KEY).added == b"\1"
+    async with opened(tmp_path) as store:
+        await store.insert_uncommitted("a", KEY, {"capacity": 1})
+    async with opened(tmp_path) as store:
+        assert store.insert_now("a", KEY).added == b"\0"
 
 
 async def test_a_key_that_is_not_yet_on_disk_is_not_acknowledged(tmp_path, monkeypatch):

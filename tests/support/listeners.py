@@ -35,7 +35,7 @@ async def listening(protocol, store):
 @asynccontextmanager
 async def connected(protocol, store):
     """Yield the streams of a connection to a listener of its own, and its context."""
-    async with listening(protocol, store) as (address, context):
+    async with listening(protocol, store) as (address, context), asyncio.timeout(60):
         reader, writer = await asyncio.open_connection(*address)
         with closing(writer):
             while not context.load.connections:  # noqa: ASYNC110

@@ -26,7 +26,6 @@ from vsbbf.filesystem import sync_path
 from vsbbf.filter.changes import Change, Shrunk
 from vsbbf.filter.format.header import encode_header, filter_charge, header_after_clear, header_of
 from vsbbf.filter.format.stream import Export
-from vsbbf.kernel.buffers import Bytes
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.cooperative import run_cooperatively
@@ -44,6 +43,8 @@ _logger = logging.getLogger("vsbbf")
 
 class DiskPersistence(Persistence):
     """Turns the store's changes into log records and snapshots, and recovers them at a start."""
+
+    logs_inserts = True
 
     _wal: Wal
     _reserve: SpaceReserve
@@ -103,13 +104,11 @@ class DiskPersistence(Persistence):
             last_snapshot_seconds=maintenance.last_seconds,
         )
 
-    def can_acknowledge_now(self, entry: Entry, digests: Bytes) -> bool:
-        """Return whether the keys are there already, and their bits committed."""
+    def is_committed(self, entry: Entry) -> bool:
         return (
             self._wal.is_committed
             and not (entry.unsaved or entry.name in self._unapplied)
             and not self._maintenance.start_if_due()
-            and entry.require_core().is_unchanged_by(digests)
         )
 
     async def wait_for_room(self) -> None:

@@ -61,7 +61,7 @@ class Reservation:
         self._load = load
         self.size_bytes = 0
 
-    def require(self, size_bytes: int) -> None:
+    def require(self, size_bytes: int = 0) -> None:
         """Refuse unless this much more fits now. For a request that is alone, it always does."""
         load = self._load
         if (

@@ -31,7 +31,6 @@ from vsbbf.scheduling.steps import SLICE_KEYS, Steps, finish
 REFUSED = 2
 """Among an insert's flags, this stands for a key that a full filter did not take."""
 
-_SAMPLE_DIGEST_BYTES = 64 * DIGEST_BYTES
 _NEGATE = bytes([1]) + bytes(255)
 _REFUSE_ABSENT = bytes([REFUSED]) + bytes(255)
 
@@ -154,30 +153,24 @@ class Core:
         self.counters.inserted_keys += len(added)
         return added
 
-    def can_insert_at_once(self, keys: int) -> bool:
-        """Return whether `insert` would take this many keys without a pause or a refusal."""
-        generation = self.generations[0]
-        if self.plan.window:
-            number = self._current_number()
-            generation = self.generations[number % self.plan.slots]
-            if generation.number < number:
-                return False
-        is_full = self.on_full == "reject" and generation.over_capacity
-        return keys <= SLICE_KEYS and keys <= generation.room and not is_full
+    def insert_at_once(self, digests: Bytes, may_set_bits: bool) -> bytearray | None:
+        """Do as `insert` does if that needs no pause, and otherwise change nothing and return None.
 
-    def is_unchanged_by(self, digests: Bytes) -> bool:
-        """Return whether inserting one slice would certainly set no bit.
-
-        With a window that is never certain, since a new generation may begin at any moment.
+        Without `may_set_bits`, only keys that are all there already can be inserted.
         """
-        if self.plan.window:
-            return False
-        # The first few keys settle it for most batches that have new ones.
-        for part in (digests[:_SAMPLE_DIGEST_BYTES], digests[_SAMPLE_DIGEST_BYTES:]):
-            present = bytearray(len(part) // DIGEST_BYTES)
-            if part and self.generations[0].query(part, present) < len(present):
-                return False
-        return True
+        keys, number = len(digests) // DIGEST_BYTES, self._number_for_inserts()
+        generation = self.generations[number % len(self.generations)]
+        if keys > SLICE_KEYS or generation.number < number:
+            return None
+        if may_set_bits:
+            if not generation.room:
+                generation.choose_active_layer(strict=self.on_full == "grow")
+            if keys <= generation.room:
+                return finish(self.insert(digests))
+        if not generation.has_all(digests):
+            return None
+        self.counters.inserted_keys += keys
+        return bytearray(keys)
 
     def insert_while_there_is_room(self, digests: Bytes) -> Steps[bytearray]:
         """Do as `insert` does, up to the first key that does not fit.
@@ -239,9 +232,11 @@ class Core:
         return generation
 
     def _current(self) -> Steps[Generation]:
-        return self.renew(self._current_number())
+        return self.renew(self._number_for_inserts())
 
-    def _current_number(self) -> int:
+    def _number_for_inserts(self) -> int:
+        if self.plan.window is None:
+            return 0
         # After the clock steps back, keys keep going to the newest generation: late, never early.
         newest = max(generation.number for generation in self.generations)
         now = self.present_number()

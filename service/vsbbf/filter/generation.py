@@ -32,6 +32,7 @@ from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes, Flags, unflagged
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.steps import Steps
 
+_SAMPLE_DIGEST_BYTES = 64 * DIGEST_BYTES
 _SALT_STEP = 0x9E3779B97F4A7C15
 # An overfull chain reconsiders where keys go, and whether it can grow, this often per capacity.
 _OVERFLOW_PARTS = 256
@@ -70,6 +71,15 @@ class Generation:
         for layer in reversed(self.layers):
             found += layer.query(digests, present)
         return found
+
+    def has_all(self, digests: Bytes) -> bool:
+        """Return whether every key of one slice is present."""
+        # The first few keys settle it for most batches that have new ones.
+        for part in (digests[:_SAMPLE_DIGEST_BYTES], digests[_SAMPLE_DIGEST_BYTES:]):
+            keys = len(part) // DIGEST_BYTES
+            if keys and self.query(part, bytearray(keys)) < keys:
+                return False
+        return True
 
     def insert(
         self,
@@ -122,6 +132,17 @@ class Generation:
         yield from self.layers[0].clear()
         self.over_capacity = False
 
+    def choose_active_layer(self, strict: bool) -> bool:
+        """Make the newest layer that has room the active one, and return whether there is any.
+
+        If `strict`, which is for a filter that may grow, room means room within the allowance.
+        """
+        for index in reversed(range(len(self.layers))):
+            if room := _sure_room(self.layers[index], strict):
+                self._active, self.room = index, room
+                return True
+        return False
+
     def forget_active_layer(self) -> None:
         """Forget which layer takes keys, after a change to the layers."""
         self.room = 0
@@ -129,10 +150,8 @@ class Generation:
     def _make_room(
         self, error_rate: float, growth: Growth | None, journal: Journal | None
     ) -> Steps[None]:
-        for index in reversed(range(len(self.layers))):
-            if room := _sure_room(self.layers[index], strict=growth is not None):
-                self._active, self.room = index, room
-                return
+        if self.choose_active_layer(strict=growth is not None):
+            return
         if growth is not None:
             plan = next_layer([layer.plan for layer in self.layers], error_rate, growth)
             with suppress(OverBudgetError):

@@ -154,6 +154,7 @@ class Batch:
     async def answer(self, store: Backend) -> Reply:
         """Answer, however long that takes. What `answer_now` has decoded is not decoded again."""
         await run_cooperatively(self._decoding)
+        self.reservation.require()
         head, digests = self.head, self._digests
         assert digests is not None
         if head.inserting:

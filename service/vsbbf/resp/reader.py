@@ -15,7 +15,7 @@ MAX_OTHER_ARGUMENTS = 16
 """A command may have this many arguments beside its keys."""
 
 _COUNT = re.compile(rb"\*(0|-?[1-9][0-9]{0,9})\r\n")
-_NOTHING = re.compile(rb"(?:[^\S\n]*+\n|\*(?:0|-[1-9][0-9]{0,9})\r\n)++")
+_BLANK = re.compile(rb"(?:[^\S\n]*+\n|\*(?:0|-[1-9][0-9]{0,9})\r\n)++")
 _LENGTH = re.compile(rb"\$(0|[1-9][0-9]{0,9})\r\n")
 _UNFINISHED_NUMBER = re.compile(rb"[*$]-?[0-9]{0,10}\r?")
 # A web page can make a browser send any body to this port, in HTTP or inside a TLS greeting.
@@ -81,6 +81,9 @@ class CommandReader:
 
         A peer that is not trusted, because it has not logged in, may send only small commands.
         """
+        if not self._argument_count and (blank := _BLANK.match(self.buffer)):
+            del self.buffer[: blank.end()]
+            self._may_be_batch = True
         if self.buffer and self._may_be_batch and (batch := self.next_batch(trusted)):
             return batch
         command = self._next_command(trusted)
@@ -103,8 +106,6 @@ class CommandReader:
         buffer = self.buffer
         max_bytes = self._limits.max_body_bytes if trusted else MAX_HEAD_BYTES
         if not self._argument_count:
-            if nothing := _NOTHING.match(buffer):
-                del buffer[: nothing.end()]
             if not buffer:
                 return None
             if buffer[0] != ord("*"):

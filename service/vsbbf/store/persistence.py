@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from vsbbf.filter.changes import Shrunk
-from vsbbf.kernel.buffers import Bytes
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.store.entry import Entry, FilterMetadata
@@ -38,6 +37,9 @@ class Persistence:
     made. The caller then makes it in memory and calls `confirm_applied`.
     """
 
+    logs_inserts = False
+    """If this is set, an insert that sets a bit has to wait for `commit`."""
+
     async def open(self, budget: Budget, clock: Clock, locks: NameLocks) -> list[Entry]:
         return []
 
@@ -47,8 +49,8 @@ class Persistence:
     def stats(self) -> StorageStats | None:
         return None
 
-    def can_acknowledge_now(self, entry: Entry, digests: Bytes) -> bool:
-        """Return whether inserting these digests would leave nothing to record or to wait for."""
+    def is_committed(self, entry: Entry) -> bool:
+        """Return whether the bits that a filter has now could be acknowledged without a wait."""
         return True
 
     async def wait_for_room(self) -> None:

@@ -40,12 +40,12 @@ from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing.plan import Plan, check_fits, make_plan, require_same_plan
 from vsbbf.filter.spec import Spec, parse_spec
 from vsbbf.filter.stats import Stats, check_can_mark_complete, describe
-from vsbbf.kernel.buffers import DIGEST_BYTES, SLICE_DIGEST_BYTES, Bytes
+from vsbbf.kernel.buffers import SLICE_DIGEST_BYTES, Bytes
 from vsbbf.limits import Limits
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock, steady_time
 from vsbbf.scheduling.cooperative import run_cooperatively
-from vsbbf.scheduling.steps import Steps, finish
+from vsbbf.scheduling.steps import Steps
 from vsbbf.store import queries
 from vsbbf.store.entry import Entry
 from vsbbf.store.importing import receive_filter
@@ -135,11 +135,11 @@ class Store:
             (core := entry.core) is None
             or self._locks.is_held(name)
             or self._expiry.is_due(entry)
-            or not core.can_insert_at_once(len(digests) // DIGEST_BYTES)
-            or not self._persistence.can_acknowledge_now(entry, digests)
+            or not self._persistence.is_committed(entry)
         ):
             return None
-        return InsertResult(finish(core.insert(digests)), core.over_capacity)
+        added = core.insert_at_once(digests, may_set_bits=not self._persistence.logs_inserts)
+        return None if added is None else InsertResult(added, core.over_capacity)
 
     async def insert(self, name: str, digests: Bytes) -> InsertResult:
         result = await self.insert_uncommitted(name, digests)

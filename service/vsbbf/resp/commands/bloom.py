@@ -93,7 +93,9 @@ async def _collect_batch(
     lengths, limits = array("I", [keys.left if many else 0]), session.limits
     slices = keys.digests(limits.max_key_bytes)
     steps = collect_digests(slices, limits.max_batch_keys, session.reservation)
-    return CommandBatch(inserting, name, await run_cooperatively(steps), lengths.tobytes())
+    digests = await run_cooperatively(steps)
+    session.reservation.require()
+    return CommandBatch(inserting, name, digests, lengths.tobytes())
 
 
 def _batch_command(name: str, inserting: bool, many: bool) -> Command:
