@@ -7,8 +7,8 @@ import mmh3
 
 from vsbbf import kernel
 from vsbbf.errors import Error
-from vsbbf.http.api import schemas
 from vsbbf.http.decoding import json_keys, key_codecs
+from vsbbf.http.management import schemas
 from vsbbf.kernel import fallback
 
 

@@ -6,14 +6,14 @@ from contextlib import suppress
 
 from vsbbf import kernel
 from vsbbf.edge.context import Context
-from vsbbf.edge.load import Load
+from vsbbf.edge.load_limits import Load
 from vsbbf.edge.tokens import Tokens
 from vsbbf.kernel import fallback
 from vsbbf.limits import Limits
 from vsbbf.resp.dispatcher import Dispatcher
 from vsbbf.resp.reader import CommandReader, ProtocolError
+from vsbbf.resp.scandump import Transfers
 from vsbbf.resp.session import Session, SharedState
-from vsbbf.resp.transfers import Transfers
 from vsbbf.store.store import Store
 
 LIMITS = Limits(max_batch_keys=50, max_key_bytes=30, max_body_bytes=5000)

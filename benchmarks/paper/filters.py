@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from vsbbf import kernel
 from vsbbf.filter.sizing.shape import Shape, block_spans
-from vsbbf.kernel.table import ONES
+from vsbbf.kernel.layer_table import ONES
 
 Words = NDArray[np.uint64]
 Probes = Iterator[tuple[Words, NDArray[np.bool_] | bool]]

@@ -11,7 +11,7 @@ from nats.aio.client import Client
 from tests.support.faults import InjectedError, at_each_line, before, leaves_garbage
 from tests.support.nats_servers import Nats
 from vsbbf.cluster import replica
-from vsbbf.cluster.bus import Address
+from vsbbf.cluster.nats_connection import Address
 from vsbbf.cluster.node import Node
 from vsbbf.cluster.store import ClusterStore
 from vsbbf.errors import ClusterUnavailableError, Error
@@ -76,11 +76,11 @@ async def test_an_unexpected_exception_loses_no_key(fault, monkeypatch):
 
 async def test_a_connection_that_is_being_made_anew_is_unavailable():
     async with node_with_keys() as node:
-        connected, node._node._bus._client = node._node._bus._client, Client()
+        connected, node._node._connection._client = node._node._connection._client, Client()
         await node._peers.announce()
         with pytest.raises(ClusterUnavailableError, match="unreachable"):
             await node._catalogue.catch_up()
-        node._node._bus._client = connected
+        node._node._connection._client = connected
         assert await all_are_present(node)
 
 

@@ -21,7 +21,7 @@ from tests.support.measures import Clock
 from tests.support.redis_server import command_bytes
 from tests.support.stores import copy_as_after_a_kill
 from tests.support.wire import request_bytes
-from vsbbf.disk import persistence, reserve, threads
+from vsbbf.disk import persistence, space_reserve, threads
 from vsbbf.disk.persistence import DiskPersistence
 from vsbbf.errors import Error, FilterNotFoundError
 from vsbbf.kernel.keys import digest_all
@@ -171,7 +171,7 @@ def quick_disk(monkeypatch):
     """Thousands of starts and stops would spend their time in syncs, which no check here needs."""
     for name in ("fsync", "fdatasync"):
         monkeypatch.setattr(os, name, lambda descriptor: None)
-    monkeypatch.setattr(reserve, "MAX_RESERVE_BYTES", 4096)
+    monkeypatch.setattr(space_reserve, "MAX_RESERVE_BYTES", 4096)
     monkeypatch.setattr(persistence, "CLOSING_CHECKPOINT_SECONDS", PATIENCE_SECONDS)
     for name in ("CLOSING_SYNC_SECONDS", "CLOSING_THREADS_SECONDS"):
         monkeypatch.setattr(persistence, name, 60)

@@ -14,7 +14,7 @@ from tests.support.server import wait_until
 from tests.support.small_disk import fill, small_disk
 from tests.support.stores import copy_as_after_a_kill, holds, opened
 from tests.support.wire import problem
-from vsbbf.disk import reserve
+from vsbbf.disk import space_reserve
 from vsbbf.disk.format.bit_flips import flip
 from vsbbf.disk.wal import log
 from vsbbf.errors import Error, StorageError
@@ -276,4 +276,4 @@ def test_the_blocks_that_ext4_holds_back_do_not_count_as_free(
     status = SimpleNamespace(f_blocks=86_491, f_bfree=free_blocks, f_bavail=0, f_frsize=1024)
     monkeypatch.setattr(os, "statvfs", lambda path: status)
     monkeypatch.setattr(os, "geteuid", lambda: user)
-    assert reserve.free_bytes("anywhere") == usable * 1024
+    assert space_reserve.free_bytes("anywhere") == usable * 1024

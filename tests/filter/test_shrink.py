@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.measures import Clock, false_positive_rate
 from vsbbf import Filter, InvalidSpecError
-from vsbbf.filter.replay import apply
+from vsbbf.filter.apply_change import apply
 from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing import folding, maths
 from vsbbf.kernel.keys import digest_all

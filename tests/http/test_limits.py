@@ -13,7 +13,7 @@ from tests.support import unreliable_disk
 from tests.support.server import WAIT_SECONDS, Server, wait_until
 from tests.support.wire import prefixed, problem, read_response, request_bytes
 from vsbbf.edge.acceptor import Acceptor
-from vsbbf.edge.load import Load
+from vsbbf.edge.load_limits import Load
 from vsbbf.limits import Limits
 from vsbbf_client import Client
 

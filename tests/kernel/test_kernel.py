@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from tests.support.wire import prefixed
 from vsbbf.filter.sizing.shape import Shape, block_spans
 from vsbbf.kernel import _native, fallback
-from vsbbf.kernel.table import MASKS, OFFSETS, ONES
+from vsbbf.kernel.layer_table import MASKS, OFFSETS, ONES
 
 UNLIMITED = 2**62
 

@@ -7,7 +7,7 @@ import pytest
 from vsbbf.errors import FilterNotFoundError
 from vsbbf.kernel.keys import digest_all
 from vsbbf.scheduling import cooperative
-from vsbbf.store.names import NameLocks
+from vsbbf.store.locks import NameLocks
 from vsbbf.store.store import Store
 
 MANY = digest_all(range(200_000))

@@ -15,9 +15,9 @@ SOURCE = str(Path(vsbbf.__file__).parent)
 
 # These only compute, so a failure in them is a failure of the line that called them.
 PURE = ("budget", "buffers", "clock", "folding", "header", "maths", "plan", "shape", "shrink")
-PURE += ("spec", "stats", "records", "catalogue_entry", "sharding", "errors", "units")
+PURE += ("spec", "stats", "records", "catalogue_entry", "sharding", "errors", "names", "units")
 # A failure while a lock or a thread's result changes hands would only leave someone waiting.
-HANDOVERS = ("names", "threads")
+HANDOVERS = ("locks", "threads")
 OPERATIONS = ("/store.py", "/namespace.py")
 _CANNOT_RAISE = ("try:", "finally:", "else:", "self._locks.release(name)")
 

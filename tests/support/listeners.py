@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, closing
 
 from vsbbf import kernel
 from vsbbf.edge.context import Context
-from vsbbf.edge.load import Load
+from vsbbf.edge.load_limits import Load
 from vsbbf.edge.tokens import Tokens
 from vsbbf.http.access import Access
 from vsbbf.http.listener import HttpListener

@@ -4,7 +4,7 @@ import http.client
 import json
 
 from vsbbf.edge.digests import collect_digests
-from vsbbf.edge.load import Load, Reservation
+from vsbbf.edge.load_limits import Load, Reservation
 from vsbbf.limits import Limits
 from vsbbf.scheduling.steps import finish
 

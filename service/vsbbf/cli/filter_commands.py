@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from vsbbf.cli import tables
+from vsbbf.cli import output
 from vsbbf.cli.app import ExitError, say
 from vsbbf.cli.connect import connect
 from vsbbf.cli.flags import Remote
@@ -24,7 +24,7 @@ def stats(remote: Remote, name: str | None) -> None:
         if name is not None:
             _show(remote, client.filter(name).stats())
         else:
-            (tables.print_json if remote.as_json else tables.print_server)(client.stats())
+            (output.print_json if remote.as_json else output.print_server)(client.stats())
 
 
 def list_filters(remote: Remote, prefix: str) -> None:
@@ -32,9 +32,9 @@ def list_filters(remote: Remote, prefix: str) -> None:
         filters = client.list_filters(prefix)
         damaged = [name for name in client.stats().damaged_filters if name.startswith(prefix)]
     if remote.as_json:
-        tables.print_json(filters)
+        output.print_json(filters)
     elif filters:
-        tables.print_list(filters)
+        output.print_list(filters)
     elif not damaged:
         say(
             f"no filter's name starts with {prefix!r}"
@@ -60,7 +60,7 @@ def drop(remote: Remote, name: str, yes: bool) -> None:
             _confirm("Delete", client.filter(name))
         client.filter(name).drop()
     if remote.as_json:
-        tables.print_json({"dropped": name})
+        output.print_json({"dropped": name})
     else:
         say(f"dropped {name!r}")
 
@@ -77,7 +77,7 @@ def export(remote: Remote, name: str, file: Path) -> None:
     if to_stdout or is_stream:
         return
     if remote.as_json:
-        tables.print_json({"file": str(file), "size_bytes": file.stat().st_size})
+        output.print_json({"file": str(file), "size_bytes": file.stat().st_size})
     else:
         say(f"wrote {format_size(file.stat().st_size)} to {file}")
 
@@ -94,7 +94,7 @@ def import_filter(remote: Remote, name: str, file: Path, yes: bool) -> None:
 
 
 def _show(remote: Remote, stats: Stats) -> None:
-    (tables.print_json if remote.as_json else tables.print_stats)(stats)
+    (output.print_json if remote.as_json else output.print_stats)(stats)
 
 
 def _confirm(question: str, subject: Filter) -> None:

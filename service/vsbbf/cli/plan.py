@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from vsbbf.cli.tables import percent, print_json, print_table
+from vsbbf.cli.output import percent, print_json, print_table
 from vsbbf.filter.sizing import maths
 from vsbbf.filter.sizing.plan import make_plan
 from vsbbf.filter.spec import parse_spec

@@ -54,7 +54,7 @@ def _report(scan: DirectoryScan) -> bool:
         print(f"damaged filter {name!r}: {cause}")
     for cause in sorted({*scan.damage} - {*damaged.values()}):
         print(f"damage: {cause}")
-    for cause in scan.repairs:
+    for cause in scan.repairable_damage:
         print(f"{cause}. A start repairs this, and nothing is lost")
     if scan.torn and not scan.damage:
         print(f"{scan.torn}, which a start cuts off")

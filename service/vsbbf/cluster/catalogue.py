@@ -8,7 +8,6 @@ from typing import Any
 
 import orjson
 
-from vsbbf.cluster.bus import Bus
 from vsbbf.cluster.catalogue_entry import (
     CatalogueEntry,
     Json,
@@ -16,6 +15,7 @@ from vsbbf.cluster.catalogue_entry import (
     decode_plan,
     encode_entry,
 )
+from vsbbf.cluster.nats_connection import NatsConnection
 from vsbbf.cluster.replica import Replica, Saver
 from vsbbf.cluster.snapshots import BlobReader, BlobWriter
 from vsbbf.cluster.streams import Stream
@@ -32,8 +32,10 @@ PENDING_SECONDS = 60
 class CatalogueReplica(Replica):
     """This is one node's copy of the catalogue, which maps names to filters."""
 
-    def __init__(self, bus: Bus, stream: Stream, snapshots: Stream, snapshot_after: int) -> None:
-        super().__init__(bus, stream, snapshots, snapshot_after)
+    def __init__(
+        self, connection: NatsConnection, stream: Stream, snapshots: Stream, snapshot_after: int
+    ) -> None:
+        super().__init__(connection, stream, snapshots, snapshot_after)
         self.entries: dict[int, CatalogueEntry] = {}
         self.sorted_names: list[str] = []
         self.revision = 0
@@ -74,11 +76,15 @@ class CatalogueReplica(Replica):
     def advance_time(self, sequence: int) -> None:
         if self.time >= self._next_expiry:
             self.revision = sequence
-            times = {key: each.expires_at for key, each in self.entries.items() if each.expires_at}
+            times = {
+                filter_id: each.expires_at
+                for filter_id, each in self.entries.items()
+                if each.expires_at
+            }
             self._next_expiry = min(
                 (at for at in times.values() if at > self.time), default=math.inf
             )
-            self._change({key: None for key, at in times.items() if at <= self.time})
+            self._change({filter_id: None for filter_id, at in times.items() if at <= self.time})
 
     async def load(self, open_blob: Callable[[str], BlobReader] | None) -> None:
         state: Any = orjson.loads(await open_blob("catalogue").read()) if open_blob else [0, []]
@@ -102,8 +108,8 @@ class CatalogueReplica(Replica):
         return 512 * len(self.entries)
 
     def _change(self, changes: dict[int, CatalogueEntry | None]) -> None:
-        for key in changes:
-            if (old := self.entries.pop(key, None)) and old.name:
+        for filter_id in changes:
+            if (old := self.entries.pop(filter_id, None)) and old.name:
                 del self._ids[old.name], self.sorted_names[bisect_left(self.sorted_names, old.name)]
         for entry in filter(None, changes.values()):
             self.entries[entry.id] = entry
@@ -120,27 +126,29 @@ class CatalogueReplica(Replica):
     def _do_begin(self, whole: Json, shard: Json, max_filters: int) -> int:
         if len(self.entries) >= max_filters:
             raise too_many(max_filters)
-        key, expires_at = self.revision, self.time + PENDING_SECONDS
+        filter_id, expires_at = self.revision, self.time + PENDING_SECONDS
         self._change(
             {
-                key: CatalogueEntry(
-                    key, decode_plan(whole), decode_plan(shard), expires_at=expires_at
+                filter_id: CatalogueEntry(
+                    filter_id, decode_plan(whole), decode_plan(shard), expires_at=expires_at
                 )
             }
         )
-        return key
+        return filter_id
 
-    def _do_name(self, key: int, name: str) -> None:
-        if key not in self.entries:
+    def _do_name(self, filter_id: int, name: str) -> None:
+        if filter_id not in self.entries:
             raise ClusterUnavailableError("creating the filter took too long")
         if self.find(name):
-            self._change({key: None})
+            self._change({filter_id: None})
             raise FilterExistsError(name)
-        self._change({key: replace(self._named(self.entries[key], name), expires_at=None)})
+        self._change(
+            {filter_id: replace(self._named(self.entries[filter_id], name), expires_at=None)}
+        )
 
-    def _do_abandon(self, key: int) -> None:
-        if key in self.entries and not self.entries[key].name:
-            self._change({key: None})
+    def _do_abandon(self, filter_id: int) -> None:
+        if filter_id in self.entries and not self.entries[filter_id].name:
+            self._change({filter_id: None})
 
     def _do_drop(self, name: str) -> None:
         self._change({self.entry(name).id: None})
@@ -163,10 +171,12 @@ class CatalogueReplica(Replica):
             raise name_taken(to)
         self._do_rename(name, to)
 
-    def _do_expire(self, name: str, seconds: float | None, key: int, seen: float | None) -> None:
+    def _do_expire(
+        self, name: str, seconds: float | None, filter_id: int, seen: float | None
+    ) -> None:
         """Set a lifetime, if the filter and its expiry are still those that the sender saw."""
         old = self.entry(name)
-        if (old.id, old.expires_at) != (key, seen):
+        if (old.id, old.expires_at) != (filter_id, seen):
             raise FilterChangedError("the filter's lifetime was changed meanwhile")
         is_over = seconds is not None and seconds <= 0
         new = replace(old, expires_at=seconds and self.time + seconds)

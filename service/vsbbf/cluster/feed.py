@@ -1,7 +1,7 @@
 """Delivers a log's messages in order, without a gap.
 
-JetStream repeats each stored message on a plain subject. That is quick and needs no consumer, but
-may lose some, which are then fetched by their sequence.
+JetStream republishes each stored message on a plain subject. That is quick and needs no consumer,
+but may lose some, which are then fetched by their sequence.
 """
 
 import asyncio
@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from nats.aio.msg import Msg
 
-from vsbbf.cluster.bus import Bus
+from vsbbf.cluster.nats_connection import NatsConnection
 from vsbbf.cluster.streams import StoredMessage, Stream, parse_time
 from vsbbf.errors import Error
 
@@ -36,14 +36,14 @@ def weight(message: StoredMessage) -> int:
 
 
 class Feed:
-    """Buffers the messages of one log as they are repeated, and fetches those that are missed."""
+    """Buffers the messages of one log as they are republished, and fetches any that are missed."""
 
-    def __init__(self, bus: Bus, stream: Stream) -> None:
+    def __init__(self, connection: NatsConnection, stream: Stream) -> None:
         self.position = 0
         """This is the sequence of the last message that was taken."""
-        self._bus, self._stream = bus, stream
+        self._connection, self._stream = connection, stream
         self._last: StoredMessage | None = None
-        self._checked_connections = 0
+        self._checked_at_connection = 0
         self._known = 0
         self._buffer: dict[int, StoredMessage] = {}
         self._buffer_bytes = 0
@@ -79,10 +79,13 @@ class Feed:
                 await self._changed.wait()
             elif self._known > wanted + _FETCH_MESSAGES or not await self._arrives(wanted):
                 await self._fetch(range(wanted, min(wanted + _FETCH_MESSAGES, self._known + 1)))
-                self._checked_connections = 0
+                self._checked_at_connection = 0
                 if wanted not in self._buffer:
                     return None
-        if self._checked_connections != self._bus.connections and not await self._is_same_log():
+        if (
+            self._checked_at_connection != self._connection.times_connected
+            and not await self._is_same_log()
+        ):
             return None
         self.position, self._last = wanted, (message := self._buffer.pop(wanted))
         self._buffer_bytes -= weight(message)
@@ -90,17 +93,17 @@ class Feed:
 
     async def _is_same_log(self) -> bool:
         """Check that the log was not restored from a backup while this node was disconnected."""
-        connections = self._bus.connections
+        times_connected = self._connection.times_connected
         if self._last:
             if (stored := await self._stream.get(seq=self.position)) is None:
                 return False
             if stored != self._last:
                 raise LogLostError
-        self._checked_connections = connections
+        self._checked_at_connection = times_connected
         return True
 
     async def _arrives(self, wanted: int) -> bool:
-        """Wait briefly for a message, since its acknowledgement can overtake its repetition."""
+        """Wait briefly for a message, since its acknowledgement can overtake it."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_GRACE_SECONDS):
                 while wanted not in self._buffer:

@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from vsbbf import __version__, kernel
-from vsbbf.cluster.bus import Address, Bus
 from vsbbf.cluster.catalogue import CatalogueReplica
+from vsbbf.cluster.nats_connection import Address, NatsConnection
 from vsbbf.cluster.peers import Peers
 from vsbbf.cluster.replica import MAX_STALE_SECONDS, Replica
 from vsbbf.cluster.shard import ShardReplica
@@ -34,22 +34,30 @@ class Node:
         snapshot_after: int,
     ) -> None:
         self.shard_count = shard_count
-        self._bus, self._budget = (bus := Bus(address)), Budget(budget_bytes)
-        self._shard_logs = [Stream(bus, f"shard-{number}") for number in range(shard_count)]
-        self._catalogue_log, self._snapshots = Stream(bus, "catalogue"), Stream(bus, "snapshots")
-        self.catalogue = CatalogueReplica(bus, self._catalogue_log, self._snapshots, snapshot_after)
+        self._connection, self._budget = (
+            (connection := NatsConnection(address)),
+            Budget(budget_bytes),
+        )
+        self._shard_logs = [Stream(connection, f"shard-{number}") for number in range(shard_count)]
+        self._catalogue_log, self._snapshots = (
+            Stream(connection, "catalogue"),
+            Stream(connection, "snapshots"),
+        )
+        self.catalogue = CatalogueReplica(
+            connection, self._catalogue_log, self._snapshots, snapshot_after
+        )
         shared = (self._snapshots, snapshot_after, self.catalogue, self._budget)
         self._shards = {
-            each: ShardReplica(bus, self._shard_logs[each], *shared) for each in sorted(held)
+            each: ShardReplica(connection, self._shard_logs[each], *shared) for each in sorted(held)
         }
-        self.peers = Peers(bus, self._shards, self._budget)
+        self.peers = Peers(connection, self._shards, self._budget)
         self._has_joined = False
         self._started = time.monotonic()
 
     async def join(self) -> None:
         """Connect, and load the snapshots and the logs' tails."""
         try:
-            await self._bus.connect()
+            await self._connection.connect()
             await self._set_up()
             # Or the shards would make room for every filter in the catalogue's past.
             await _catch_up([self.catalogue])
@@ -115,7 +123,7 @@ class Node:
     async def _disconnect(self) -> None:
         for replica in (self.catalogue, *self._shards.values()):
             replica.stop()
-        await self._bus.close()
+        await self._connection.close()
 
 
 async def _catch_up(replicas: Sequence[Replica]) -> None:

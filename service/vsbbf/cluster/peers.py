@@ -12,7 +12,7 @@ from enum import IntEnum
 import orjson
 from nats.aio.msg import Msg
 
-from vsbbf.cluster.bus import REQUEST_SECONDS, Bus
+from vsbbf.cluster.nats_connection import REQUEST_SECONDS, NatsConnection
 from vsbbf.cluster.replica import MAX_STALE_SECONDS
 from vsbbf.cluster.shard import ShardReplica
 from vsbbf.errors import ClusterUnavailableError, Error, FilterChangedError, OverBudgetError
@@ -39,25 +39,27 @@ class ShardCall(IntEnum):
     QUERY = 1
     STALE_QUERY = 2
     STATS = 3
-    REQUIRE_ROOM = 4
+    PREALLOCATE = 4
 
 
 class Peers:
     """Knows the other nodes from their announcements, calls them, and serves their calls."""
 
-    def __init__(self, bus: Bus, shards: Mapping[int, ShardReplica], budget: Budget) -> None:
+    def __init__(
+        self, connection: NatsConnection, shards: Mapping[int, ShardReplica], budget: Budget
+    ) -> None:
         host = "".join(
             each for each in socket.gethostname().partition(".")[0] if each.isalnum() or each == "-"
         )
         self.id = f"{host[:40]}-{secrets.token_hex(3)}"
-        self._bus, self._shards, self._budget = bus, shards, budget
+        self._connection, self._shards, self._budget = connection, shards, budget
         self._others: dict[str, tuple[NodeStats, float]] = {}
         self._failed_at: dict[str, float] = {}
         self._serving: set[asyncio.Task[None]] = set()
 
     async def start(self) -> None:
-        await self._bus.subscribe(f"{self._bus.name}.node.{self.id}", self._on_call)
-        await self._bus.subscribe(f"{self._bus.name}.nodes", self._on_announcement)
+        await self._connection.subscribe(f"{self._connection.name}.node.{self.id}", self._on_call)
+        await self._connection.subscribe(f"{self._connection.name}.nodes", self._on_announcement)
         self._announcing = asyncio.create_task(
             repeat(self._announce_and_prune, "announcing this node")
         )
@@ -65,12 +67,16 @@ class Peers:
     async def stop(self) -> None:
         """Have the others turn elsewhere, and finish what they have asked."""
         self._announcing.cancel()
-        await self._bus.publish(f"{self._bus.name}.nodes", orjson.dumps({"id": self.id}))
+        await self._connection.publish(
+            f"{self._connection.name}.nodes", orjson.dumps({"id": self.id})
+        )
         if self._serving:
             await asyncio.wait(self._serving, timeout=_CALL_SECONDS)
 
     async def announce(self) -> None:
-        await self._bus.publish(f"{self._bus.name}.nodes", orjson.dumps(self.own_stats()))
+        await self._connection.publish(
+            f"{self._connection.name}.nodes", orjson.dumps(self.own_stats())
+        )
 
     def own_stats(self) -> NodeStats:
         lags = {number: shard.lag_seconds for number, shard in self._shards.items()}
@@ -124,8 +130,10 @@ class Peers:
     async def call(self, node: str, shard: int, call: ShardCall, request: bytes) -> bytes:
         if node == self.id:
             return await self._serve(shard, call, request)
-        subject = f"{self._bus.name}.node.{node}"
-        reply = await self._bus.request(subject, bytes([shard, call]) + request, _CALL_SECONDS)
+        subject = f"{self._connection.name}.node.{node}"
+        reply = await self._connection.request(
+            subject, bytes([shard, call]) + request, _CALL_SECONDS
+        )
         if reply[0] == 0:
             return reply[1:]
         code, detail, facts = orjson.loads(reply[1:])
@@ -140,8 +148,8 @@ class Peers:
                 return await shard.query(request, call == ShardCall.STALE_QUERY)
             case ShardCall.STATS:
                 return await shard.stats(request)
-            case ShardCall.REQUIRE_ROOM:
-                await shard.require_room(request)
+            case ShardCall.PREALLOCATE:
+                await shard.preallocate(request)
                 return b""
 
     async def _on_call(self, message: Msg) -> None:
@@ -160,10 +168,10 @@ class Peers:
             _logger.exception("a call from another node failed")
             await self._refuse(message, Error(f"node {self.id} failed: its log has the cause"))
         else:
-            await self._bus.publish(message.reply, b"\0" + reply)
+            await self._connection.publish(message.reply, b"\0" + reply)
 
     async def _refuse(self, message: Msg, error: Error) -> None:
-        await self._bus.publish(
+        await self._connection.publish(
             message.reply, b"\1" + orjson.dumps([error.code, str(error), error.facts])
         )
 

@@ -1,18 +1,19 @@
 """Keeps a state in step with a JetStream log. The catalogue and each shard are such replicas.
 
 A replica promises that after `catch_up` it has applied every change that any node had acknowledged
-before the call. No state changes directly. `submit` publishes a change, and it takes effect when it
-comes back through the log, so every replica applies the same changes in the same order and by the
-log's own clock. Only then is the change acknowledged.
+before the call, or with `allow_stale` up to `MAX_STALE_SECONDS` before it. `submit` publishes a
+change, which takes effect only when it comes back through the log, and is acknowledged after that.
+So every replica applies the same changes in the same order, and by the log's own clock. Inserts go
+through a shard's log. Creates, clears and drops go through the catalogue's, which shards follow.
 
 JetStream's reads can be stale, so `catch_up` does not ask where the log ends. It publishes a
 barrier, and waits until that has been applied. Callers that arrive while a barrier is under way
 share the next one, since the present one may be older than a write that they must see.
 
-To keep the log short, a replica offers to take a snapshot by publishing that offer. All replicas
-see the same offer first, so only one of them does the work. A replica that has fallen behind the
-purged part of the log loads the snapshot. So does one whose state was left half changed by an
-exception, and it answers nothing until it has.
+To keep the log short, replicas publish offers to take a snapshot, and the one whose offer comes
+first in the log takes it. A replica that has fallen behind the purged part of the log loads the
+snapshot. So does one whose state was left half changed by an exception, and it answers nothing
+until it has.
 """
 
 import asyncio
@@ -26,8 +27,8 @@ from enum import IntEnum
 from functools import partial
 from typing import TypeAlias, cast
 
-from vsbbf.cluster.bus import REQUEST_SECONDS, Bus
 from vsbbf.cluster.feed import Feed, LogLostError, weight
+from vsbbf.cluster.nats_connection import REQUEST_SECONDS, NatsConnection
 from vsbbf.cluster.snapshots import BlobReader, BlobWriter, Snapshots
 from vsbbf.cluster.streams import StoredMessage, Stream
 from vsbbf.errors import ClusterUnavailableError, Error
@@ -64,15 +65,17 @@ class Replica(ABC):
     A subclass says how to apply a change, and how to save and load its state.
     """
 
-    def __init__(self, bus: Bus, stream: Stream, snapshots: Stream, snapshot_after: int) -> None:
+    def __init__(
+        self, connection: NatsConnection, stream: Stream, snapshots: Stream, snapshot_after: int
+    ) -> None:
         self.applied = 0
         self.time = 0.0
         """This is the latest of the log's times. Replicas go by it, and so agree."""
         self.is_loaded = False
         self.problem: Error | None = None
         """This says why the replica is not loaded."""
-        self._bus, self._stream = bus, stream
-        self._feed, self._snapshots = Feed(bus, stream), Snapshots(snapshots, stream)
+        self._connection, self._stream = connection, stream
+        self._feed, self._snapshots = Feed(connection, stream), Snapshots(snapshots, stream)
         self._snapshot_after = snapshot_after
         self._weight = self._messages = 0
         """These add up the messages since the last snapshot began."""
@@ -109,7 +112,7 @@ class Replica(ABC):
         return steady_time() - self._barrier_sent_at if self.is_loaded else math.inf
 
     async def start(self) -> None:
-        await self._bus.subscribe(self._stream.live_subject, self._feed.on_message)
+        await self._connection.subscribe(self._stream.live_subject, self._feed.on_message)
         self._following = self._spawn(self._follow())
         self._spawn(repeat(self._pass_barrier, f"a barrier in {self._stream.name}"))
 
@@ -206,7 +209,7 @@ class Replica(ABC):
                     await self._load()
                 while message := await self._feed.take():
                     await self._apply(message)
-                # It is purged only once a snapshot covers it. Else the stream's leader is stale.
+                # The missing message was either purged after a snapshot, or the read was stale.
                 if (await self._snapshots.latest()).sequence > self.applied:
                     _logger.warning(
                         "this node fell behind %s, and loads its snapshot", self._stream.name

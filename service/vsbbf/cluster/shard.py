@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import orjson
 
-from vsbbf.cluster.bus import Bus
 from vsbbf.cluster.catalogue import CatalogueReplica
 from vsbbf.cluster.catalogue_entry import CatalogueEntry
+from vsbbf.cluster.nats_connection import NatsConnection
 from vsbbf.cluster.replica import Replica, Saver
 from vsbbf.cluster.snapshots import BlobReader, BlobWriter
 from vsbbf.cluster.streams import Stream
@@ -38,14 +38,14 @@ class ShardReplica(Replica):
 
     def __init__(
         self,
-        bus: Bus,
+        connection: NatsConnection,
         stream: Stream,
         snapshots: Stream,
         snapshot_after: int,
         catalogue: CatalogueReplica,
         budget: Budget,
     ) -> None:
-        super().__init__(bus, stream, snapshots, snapshot_after)
+        super().__init__(connection, stream, snapshots, snapshot_after)
         self._catalogue, self._budget = catalogue, budget
         self._parts: dict[int, _FilterPart] = {}
         self._size_bytes = self._sized_at = 0
@@ -65,16 +65,16 @@ class ShardReplica(Replica):
     async def stats(self, request: bytes) -> bytes:
         return orjson.dumps(describe(await self._read(request, allow_stale=False), None))
 
-    async def require_room(self, request: bytes) -> None:
+    async def preallocate(self, request: bytes) -> None:
         """Allocate this shard's part of a filter that is being created, or raise."""
-        key, _, revision = TARGET.unpack(request)
+        filter_id, _, revision = TARGET.unpack(request)
         await self._catalogue.wait_until_applied(revision)
         self._require_loaded()
-        if key not in self._parts and (entry := self._catalogue.entries.get(key)):
+        if filter_id not in self._parts and (entry := self._catalogue.entries.get(filter_id)):
             self._allocate(entry)
 
-    def size_of(self, key: int) -> int:
-        return self._parts[key].core.charged_bytes if key in self._parts else 0
+    def size_of(self, filter_id: int) -> int:
+        return self._parts[filter_id].core.charged_bytes if filter_id in self._parts else 0
 
     def size_bytes(self) -> int:
         if not 0 <= self.applied - self._sized_at < len(self._parts):
@@ -82,12 +82,14 @@ class ShardReplica(Replica):
         return self._size_bytes
 
     async def apply(self, change: bytes, sequence: int) -> bytes | None:
-        key, incarnation, revision = TARGET.unpack_from(change)
+        filter_id, incarnation, revision = TARGET.unpack_from(change)
         await self._catalogue.wait_until_applied(revision, seconds=None)
-        held = self._parts.get(key)
-        if held is None or held.incarnation != incarnation:  # dropped or cleared since
+        part = self._parts.get(filter_id)
+        if part is None or part.incarnation != incarnation:  # dropped or cleared since
             return None
-        return await run_cooperatively(self._insert(key, held, memoryview(change)[TARGET.size :]))
+        return await run_cooperatively(
+            self._insert(filter_id, part, memoryview(change)[TARGET.size :])
+        )
 
     async def load(self, open_blob: Callable[[str], BlobReader] | None) -> None:
         self._release(list(self._parts))
@@ -95,14 +97,14 @@ class ShardReplica(Replica):
             revision, saved = (
                 orjson.loads(await open_blob("index").read()) if open_blob else (0, [])
             )
-            for key, incarnation, size_bytes in saved:
+            for filter_id, incarnation, size_bytes in saved:
                 # Each time, since the catalogue may have begun to load anew.
                 await self._catalogue.wait_until_applied(revision, seconds=None)
-                entry = self._catalogue.entries.get(key)
+                entry = self._catalogue.entries.get(filter_id)
                 if open_blob and entry and entry.incarnation == incarnation:
-                    read = open_blob(str(key)).read
+                    read = open_blob(str(filter_id)).read
                     core = await receive_filter(read, size_bytes, self._budget, self._clock)
-                    self._parts[key] = _FilterPart(core, incarnation)
+                    self._parts[filter_id] = _FilterPart(core, incarnation)
             await self._catalogue.wait_until_applied(revision, seconds=None)
             self._reconcile({*self._parts, *self._catalogue.entries})
         except BaseException:
@@ -110,15 +112,18 @@ class ShardReplica(Replica):
             raise
 
     def begin_saving(self) -> Saver:
-        exports = [(key, each.incarnation, Export(each.core)) for key, each in self._parts.items()]
+        exports = [
+            (filter_id, each.incarnation, Export(each.core))
+            for filter_id, each in self._parts.items()
+        ]
 
         async def save(blobs: BlobWriter) -> None:
             saved = []
-            for key, incarnation, export in exports:
+            for filter_id, incarnation, export in exports:
                 # If it was cleared or dropped meanwhile, the catalogue says so by the end.
                 with suppress(FilterChangedError):
-                    await blobs.write(str(key), export)
-                    saved.append((key, incarnation, export.size_bytes))
+                    await blobs.write(str(filter_id), export)
+                    saved.append((filter_id, incarnation, export.size_bytes))
             self._require_loaded()
             await blobs.write("index", [orjson.dumps([self._catalogue.revision, saved])])
 
@@ -128,23 +133,25 @@ class ShardReplica(Replica):
         return self.time
 
     async def _read(self, request: bytes, allow_stale: bool) -> Core:
-        key, incarnation, revision = TARGET.unpack_from(request)
+        filter_id, incarnation, revision = TARGET.unpack_from(request)
         await self._catalogue.wait_until_applied(revision)
         await self.catch_up(allow_stale)
-        held = self._parts.get(key)
-        if held is None or held.incarnation != incarnation:
+        part = self._parts.get(filter_id)
+        if part is None or part.incarnation != incarnation:
             raise _changed()
-        return held.core
+        return part.core
 
-    def _insert(self, key: int, held: _FilterPart, digests: memoryview) -> Steps[bytes | None]:
-        stepper = Stepper(held.core.insert(digests))
-        while self._parts.get(key) is held:
+    def _insert(
+        self, filter_id: int, part: _FilterPart, digests: memoryview
+    ) -> Steps[bytes | None]:
+        stepper = Stepper(part.core.insert(digests))
+        while self._parts.get(filter_id) is part:
             if not stepper.step():
-                return bytes([held.core.over_capacity]) + bytes(stepper.result)
+                return bytes([part.core.over_capacity]) + bytes(stepper.result)
             yield
         return None
 
-    def _follow_catalogue(self, keys: Iterable[int]) -> None:
+    def _follow_catalogue(self, filter_ids: Iterable[int]) -> None:
         if not self.is_loaded:
             return
         # After a failure it goes back to its snapshot. Filters that are newer would seem dropped,
@@ -152,21 +159,21 @@ class ShardReplica(Replica):
         problem = self._catalogue.problem
         if problem is None:
             try:
-                self._reconcile(keys)
+                self._reconcile(filter_ids)
             except OverBudgetError as error:
                 problem = error
         if problem:
             self.fail_and_reload(problem)
             self._release(list(self._parts))
 
-    def _reconcile(self, keys: Iterable[int]) -> None:
+    def _reconcile(self, filter_ids: Iterable[int]) -> None:
         """Hold exactly what the catalogue has of these filters. One that is new here is empty."""
-        entries = {key: self._catalogue.entries.get(key) for key in keys}
+        entries = {filter_id: self._catalogue.entries.get(filter_id) for filter_id in filter_ids}
         self._release(
-            key
-            for key, entry in entries.items()
-            if key in self._parts
-            and not (entry and entry.incarnation == self._parts[key].incarnation)
+            filter_id
+            for filter_id, entry in entries.items()
+            if filter_id in self._parts
+            and not (entry and entry.incarnation == self._parts[filter_id].incarnation)
         )
         for entry in entries.values():
             if entry and entry.name and entry.id not in self._parts:
@@ -177,9 +184,9 @@ class ShardReplica(Replica):
         core = Core.allocate(entry.shard, self._budget, self._clock)
         self._parts[entry.id] = _FilterPart(core, entry.incarnation)
 
-    def _release(self, keys: Iterable[int]) -> None:
-        for key in keys:
-            finish(self._parts.pop(key).core.release())
+    def _release(self, filter_ids: Iterable[int]) -> None:
+        for filter_id in filter_ids:
+            finish(self._parts.pop(filter_id).core.release())
 
 
 def _changed() -> FilterChangedError:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import orjson
 
-from vsbbf.cluster.bus import MESSAGE_BYTES
+from vsbbf.cluster.nats_connection import MESSAGE_BYTES
 from vsbbf.cluster.streams import Stream
 from vsbbf.errors import ClusterUnavailableError
 
@@ -95,7 +95,7 @@ class Snapshots:
     ) -> None:
         """Make a snapshot the latest, unless another has been committed since `previous` was read.
 
-        That one stays, with the log after it, for any node that is reading it.
+        `previous` and the log after it are kept, for any node that is still reading them.
         """
         data = orjson.dumps([blobs.id, sequence, time, blobs.first_chunk])
         await self._stream.publish(data, self._pointer_tail, after=previous.revision)

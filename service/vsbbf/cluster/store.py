@@ -8,8 +8,8 @@ from typing import NoReturn, TypeVar
 import orjson
 
 from vsbbf.cluster import sharding
-from vsbbf.cluster.bus import MESSAGE_BYTES
 from vsbbf.cluster.catalogue_entry import CatalogueEntry, encode_plan
+from vsbbf.cluster.nats_connection import MESSAGE_BYTES
 from vsbbf.cluster.node import Node
 from vsbbf.cluster.peers import ShardCall
 from vsbbf.cluster.shard import TARGET
@@ -26,7 +26,8 @@ from vsbbf.filter.sizing.plan import Plan, require_same_plan
 from vsbbf.kernel.buffers import Bytes, all_flagged
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.waiting import await_all
-from vsbbf.store.names import NameLocks, check_name, names_from
+from vsbbf.store.locks import NameLocks
+from vsbbf.store.names import check_name, names_from
 from vsbbf.store.results import (
     DEFAULT_OPTIONS,
     FilterStats,
@@ -257,27 +258,27 @@ class ClusterStore:
             if self._catalogue.find(name):
                 return False
             plans = map(encode_plan, (whole, shard))
-            key = await self._catalogue.command("begin", *plans, self._max_filters)
+            filter_id = await self._catalogue.command("begin", *plans, self._max_filters)
             try:
-                target = TARGET.pack(key, 0, key)
+                target = TARGET.pack(filter_id, 0, filter_id)
                 await await_all(
-                    self._require_room(each, target) for each in range(self._node.shard_count)
+                    self._preallocate(each, target) for each in range(self._node.shard_count)
                 )
-                await self._catalogue.command("name", key, name)
+                await self._catalogue.command("name", filter_id, name)
             except FilterExistsError:
                 return False
             except Error:
                 with suppress(ClusterUnavailableError):  # then it lapses
-                    await self._catalogue.command("abandon", key)
+                    await self._catalogue.command("abandon", filter_id)
                 if self._catalogue.find(name):  # its memory may be what we lacked
                     return False
                 raise
             return True
 
-    async def _require_room(self, shard: int, target: bytes) -> None:
+    async def _preallocate(self, shard: int, target: bytes) -> None:
         async def has_room(node: str) -> bool:
             try:
-                await self._peers.call(node, shard, ShardCall.REQUIRE_ROOM, target)
+                await self._peers.call(node, shard, ShardCall.PREALLOCATE, target)
             except OverBudgetError as error:
                 detail = f"node {node} has no room for its part of shard {shard}: {error}"
                 raise OverBudgetError(detail, **error.facts) from None

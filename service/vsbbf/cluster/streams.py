@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from vsbbf.cluster.bus import REQUEST_SECONDS, Bus, JetStreamError
+from vsbbf.cluster.nats_connection import REQUEST_SECONDS, JetStreamError, NatsConnection
 from vsbbf.errors import ClusterUnavailableError, Error
 
 FORMAT = 1
@@ -34,18 +34,20 @@ def parse_time(text: str) -> float:
 class Stream:
     """Publishes to, reads from and purges one JetStream stream."""
 
-    def __init__(self, bus: Bus, part: str) -> None:
+    def __init__(self, connection: NatsConnection, part: str) -> None:
         self.part = part
-        self.name = f"{bus.name}-{part}"
-        self.subject = f"{bus.name}.stored.{part}"
-        self.live_subject = f"{bus.name}.live.{part}"
-        """On this subject, JetStream repeats each message of a log once it has stored it."""
-        self._bus = bus
+        self.name = f"{connection.name}-{part}"
+        self.subject = f"{connection.name}.stored.{part}"
+        self.live_subject = f"{connection.name}.live.{part}"
+        """On this subject, JetStream republishes each message of a log once it has stored it."""
+        self._connection = connection
 
     async def publish(self, data: bytes, tail: str = "", after: int | None = None) -> int:
         """Return a message's sequence once a quorum has it. `after` must be the subject's last."""
         headers = None if after is None else {"Nats-Expected-Last-Subject-Sequence": str(after)}
-        answer = await self._bus.request_jetstream(self.subject + tail, data, headers=headers)
+        answer = await self._connection.request_jetstream(
+            self.subject + tail, data, headers=headers
+        )
         return int(answer["seq"])
 
     async def get(self, **query: object) -> StoredMessage | None:
@@ -99,7 +101,7 @@ class Stream:
 
     async def _api(self, action: str, request: object, seconds: float = REQUEST_SECONDS) -> Any:
         subject = f"$JS.API.STREAM.{action}.{self.name}"
-        return await self._bus.request_jetstream(subject, orjson.dumps(request), seconds)
+        return await self._connection.request_jetstream(subject, orjson.dumps(request), seconds)
 
 
 async def set_up(catalogue: Stream, shards: Sequence[Stream], snapshots: Stream) -> None:

@@ -16,8 +16,8 @@ from vsbbf.disk.maintenance.scheduler import MaintenanceScheduler
 from vsbbf.disk.recovery.repairs import prepare_directory
 from vsbbf.disk.recovery.replay import Recovery
 from vsbbf.disk.recovery.scan import DirectoryScan
-from vsbbf.disk.reserve import SpaceReserve, require_space
 from vsbbf.disk.snapshots import write_snapshot
+from vsbbf.disk.space_reserve import SpaceReserve, require_space
 from vsbbf.disk.threads import in_thread, remove, remove_later, wait_for_threads
 from vsbbf.disk.wal.log import Wal
 from vsbbf.disk.wal.writer import WalWriter
@@ -30,7 +30,7 @@ from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.store.entry import NO_METADATA, Entry, FilterMetadata
-from vsbbf.store.names import NameLocks
+from vsbbf.store.locks import NameLocks
 from vsbbf.store.persistence import Fsync, Persistence, StorageStats
 
 # What closing may take at most: for a checkpoint, for the last sync, and for other threads.
@@ -52,11 +52,11 @@ class DiskPersistence(Persistence):
     _maintenance: MaintenanceScheduler
 
     def __init__(
-        self, path: Path, fsync: Fsync, snapshot_after_bytes: int, skip_damaged: bool = False
+        self, path: Path, fsync: Fsync, checkpoint_after_bytes: int, skip_damaged: bool = False
     ) -> None:
         self._directory = Directory(path)
         self._fsync = fsync
-        self._snapshot_after_bytes = snapshot_after_bytes
+        self._checkpoint_after_bytes = checkpoint_after_bytes
         self._skip_damaged = skip_damaged
         self._entries: dict[int, Entry] = {}
         self._unapplied: set[str] = set()
@@ -95,7 +95,7 @@ class DiskPersistence(Persistence):
         return StorageStats(
             fsync=self._fsync,
             error=self._wal.failure or maintenance.refusal,
-            log_bytes=maintenance.wal_weight,
+            log_bytes=maintenance.replay_cost,
             log_syncs=self._wal.syncs,
             snapshots=maintenance.finished,
             snapshot_failures=maintenance.failures,
@@ -111,9 +111,9 @@ class DiskPersistence(Persistence):
             and not self._maintenance.start_if_due()
         )
 
-    async def wait_for_room(self) -> None:
+    async def throttle(self) -> None:
         if self._is_open and self._maintenance.start_if_due():
-            await self._maintenance.wait_for_room()
+            await self._maintenance.throttle()
 
     async def before_adding_bits(self, entry: Entry) -> None:
         self.require_applied(entry.name)
@@ -125,18 +125,18 @@ class DiskPersistence(Persistence):
         self._maintenance.start_if_due()
         await self._wal.commit()
 
-    async def require_room_to_save(self, size_bytes: int) -> None:
-        await self._require_room(partial(require_space, self._directory.path, size_bytes))
+    async def require_space_to_save(self, size_bytes: int) -> None:
+        await self._require_disk_space(partial(require_space, self._directory.path, size_bytes))
 
-    async def save(self, entry: Entry, frees_space: bool = False) -> None:
-        base = await self._write_snapshot(entry, frees_space)
-        await self._record_base(RecordKind.STORED, entry, base, frees_space)
+    async def save(self, entry: Entry, may_use_reserve: bool = False) -> None:
+        base = await self._write_snapshot(entry, may_use_reserve)
+        await self._record_base(RecordKind.STORED, entry, base, may_use_reserve)
         self.confirm_applied(entry.name)
 
     async def save_shrunk(self, entry: Entry) -> None:
         is_logged = not entry.unsaved
         try:
-            await self.save(entry, frees_space=not is_logged)
+            await self.save(entry, may_use_reserve=not is_logged)
         except StorageError:
             if not is_logged:
                 raise
@@ -146,52 +146,57 @@ class DiskPersistence(Persistence):
         assert entry.core
         entry.id = self._wal.next_number()
         header = encode_header(header_of(entry.core))
-        await self._record_base(RecordKind.CREATED, entry, header, frees_space=False)
+        await self._record_base(RecordKind.CREATED, entry, header, may_use_reserve=False)
 
     async def record_imported(self, entry: Entry) -> None:
         entry.id = self._wal.next_number()
-        base = await self._write_snapshot(entry, frees_space=False)
-        await self._record_base(RecordKind.STORED, entry, base, frees_space=False)
+        base = await self._write_snapshot(entry, may_use_reserve=False)
+        await self._record_base(RecordKind.STORED, entry, base, may_use_reserve=False)
 
     async def record_names(self, entries: Mapping[str, Entry | None]) -> None:
         payload = encode_names({name: each.id if each else 0 for name, each in entries.items()})
         is_drop = not any(entries.values())
         await self._propose(
-            entries, RecordKind.NAMED, 0, payload, self._apply_record, frees_space=is_drop
+            entries, RecordKind.NAMED, 0, payload, self._apply_record, may_use_reserve=is_drop
         )
 
-    async def record_cleared(self, entry: Entry, present_number: int) -> None:
+    async def record_cleared(self, entry: Entry, current_number: int) -> None:
         """Make the empty filter its new base, so that its snapshot and records are not needed."""
         assert entry.core
-        header = encode_header(header_after_clear(entry.core, present_number))
-        await self._record_base(RecordKind.CREATED, entry, header, frees_space=True)
+        header = encode_header(header_after_clear(entry.core, current_number))
+        await self._record_base(RecordKind.CREATED, entry, header, may_use_reserve=True)
 
     async def record_shrunk(self, entry: Entry, change: Shrunk) -> None:
         def note(record: WalRecord) -> None:
             entry.last_record_number = record.number
 
-        if not (entry.unsaved or self._wal.lacks_layers_of(entry.id)):
+        if not (entry.unsaved or self._wal.backlog_changes_layers(entry.id)):
             kind, payload = encode_change(change)
             try:
-                await self._propose([entry.name], kind, entry.id, payload, note, frees_space=True)
+                await self._propose(
+                    [entry.name], kind, entry.id, payload, note, may_use_reserve=True
+                )
                 return
             except StorageError:
-                if not self._wal.lacks_layers_of(entry.id):
+                if not self._wal.backlog_changes_layers(entry.id):
                     raise
         # The log does not know the layers that it would shrink, so only a snapshot will do.
-        self._wal.require_writable(frees_space=True)
-        await self._require_room(partial(self._reserve.require_loan, filter_charge(change.plans)))
+        self._wal.require_writable(may_use_reserve=True)
+        await self._require_disk_space(
+            partial(self._reserve.require_loan, filter_charge(change.plans))
+        )
         self._unapplied.add(entry.name)
         entry.unsaved = True
 
     async def record_metadata(self, entry: Entry, metadata: FilterMetadata) -> None:
         payload, on_durable = encode_metadata(metadata), self._checkpoints.apply_record
-        # A clear begins by taking the complete mark away. Lifetimes can be set without end.
-        frees_space = entry.metadata.complete > metadata.complete or (
+        # A clear begins by taking the complete mark away. A new lifetime frees nothing yet and can
+        # be set again and again, so it may use the reserve only while that is nearly whole.
+        may_use_reserve = entry.metadata.complete > metadata.complete or (
             metadata.expires_at != entry.metadata.expires_at and self._reserve.is_nearly_whole
         )
         await self._propose(
-            [entry.name], RecordKind.METADATA, entry.id, payload, on_durable, frees_space
+            [entry.name], RecordKind.METADATA, entry.id, payload, on_durable, may_use_reserve
         )
         self._maintenance.start_if_due()
 
@@ -210,19 +215,19 @@ class DiskPersistence(Persistence):
         filter_id: int,
         payload: bytes,
         on_durable: Callable[[WalRecord], None],
-        frees_space: bool,
+        may_use_reserve: bool,
     ) -> None:
         for name in names:
             self.require_applied(name)
         self._unapplied.update(names)
         try:
-            await self._wal.propose(kind, filter_id, payload, on_durable, frees_space)
+            await self._wal.propose(kind, filter_id, payload, on_durable, may_use_reserve)
         except StorageError:
             if not self._wal.halted:  # the record was withdrawn
                 self._unapplied.difference_update(names)
             raise
 
-    async def _require_room(self, check: Callable[[], object]) -> None:
+    async def _require_disk_space(self, check: Callable[[], object]) -> None:
         try:
             await in_thread(check)
         except OSError as error:
@@ -231,14 +236,16 @@ class DiskPersistence(Persistence):
                 "it was not changed"
             ) from None
 
-    async def _write_snapshot(self, entry: Entry, frees_space: bool) -> FilterBase:
+    async def _write_snapshot(self, entry: Entry, may_use_reserve: bool) -> FilterBase:
         assert entry.core
-        self._wal.require_writable(frees_space)
+        self._wal.require_writable(may_use_reserve)
         number = self._wal.next_number()
         path = self._directory.snapshot_path(entry.id, number)
         try:
             export = Export(entry.core)
-            async with self._reserve.lending(export.size_bytes) if frees_space else nullcontext():
+            async with (
+                self._reserve.lending(export.size_bytes) if may_use_reserve else nullcontext()
+            ):
                 base = FilterBase(number, await write_snapshot(path, export))
             await in_thread(sync_path, path.parent)
         except OSError as error:
@@ -247,7 +254,7 @@ class DiskPersistence(Persistence):
         return base
 
     async def _record_base(
-        self, kind: RecordKind, entry: Entry, base: FilterBase | bytes, frees_space: bool
+        self, kind: RecordKind, entry: Entry, base: FilterBase | bytes, may_use_reserve: bool
     ) -> None:
         """Log that the filter starts anew from a snapshot, or from the header of an empty one."""
 
@@ -258,7 +265,7 @@ class DiskPersistence(Persistence):
         payload = encode_names({entry.name: entry.id})
         payload += encode_stored(base) if isinstance(base, FilterBase) else base
         try:
-            await self._propose([entry.name], kind, entry.id, payload, note, frees_space)
+            await self._propose([entry.name], kind, entry.id, payload, note, may_use_reserve)
         except StorageError:
             if isinstance(base, FilterBase) and not self._wal.halted:  # the record was withdrawn
                 remove_later([self._directory.snapshot_path(entry.id, base.number)])
@@ -275,7 +282,7 @@ class DiskPersistence(Persistence):
         async with self._locks.hold(name):
             if entry.name == name and entry.id in self._entries:
                 self.require_applied(name)
-                await self.save(entry, frees_space=True)
+                await self.save(entry, may_use_reserve=True)
 
     def _adopt(self, entry: Entry) -> None:
         self._entries[entry.id] = entry
@@ -303,7 +310,7 @@ class DiskPersistence(Persistence):
         writer = WalWriter(directory, segment, end, reserve.size_bytes)
         sync_always = self._fsync == "always"
         self._wal = wal = Wal(writer, reserve, scan.last_number, sync_always, catalogue.needs)
-        wal.weight = scan.wal_weight
+        wal.replay_cost = scan.replay_cost
         self._checkpoints = checkpoints = Checkpoints(
             directory, wal, catalogue, self._entries, self._locks, self.require_applied
         )
@@ -313,6 +320,6 @@ class DiskPersistence(Persistence):
         reserve.try_refill()
         reclaimer = Reclaimer(directory, wal, reserve, checkpoints, self._save_to_free_space)
         self._maintenance = MaintenanceScheduler(
-            directory, wal, reserve, checkpoints, reclaimer, self._snapshot_after_bytes
+            directory, wal, reserve, checkpoints, reclaimer, self._checkpoint_after_bytes
         )
         self._is_open = True

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from vsbbf.disk.directory import CACHE_BYTES, uncache
-from vsbbf.disk.reserve import require_space
+from vsbbf.disk.space_reserve import require_space
 from vsbbf.disk.threads import in_thread, remove_later
 from vsbbf.errors import InvalidFileError
 from vsbbf.filesystem import sync_file

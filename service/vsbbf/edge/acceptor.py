@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
-from vsbbf.edge.load import Load
+from vsbbf.edge.load_limits import Load
 from vsbbf.errors import Error, OverloadedError
 
 _ACCEPTS_AT_ONCE = 64

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from vsbbf.edge.load import Load
+from vsbbf.edge.load_limits import Load
 from vsbbf.edge.request_metrics import RequestMetrics
 from vsbbf.edge.tokens import Tokens
 from vsbbf.store.backend import Backend

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from vsbbf.edge.load import Reservation
+from vsbbf.edge.load_limits import Reservation
 from vsbbf.errors import TooLargeError
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.scheduling.steps import Steps

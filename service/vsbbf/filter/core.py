@@ -1,9 +1,9 @@
 """Implements a whole filter over digests. `vsbbf.Filter` and the store both drive it.
 
 A filter promises that a key which was inserted is present until the filter is cleared or the key's
-window is over. That holds at every pause, because bits only go from 0 to 1 and a query asks every
-live generation. The methods that return steps change the filter, and the caller must run only one
-of them at a time.
+window is over. That holds at every pause. A query asks every live generation, an insert only sets
+bits in those, and a shrink can only add false positives. The methods that return steps change the
+filter, and the caller must run only one of them at a time.
 
 Without a window there is one generation. With one, time is cut into spans, and each span's keys go
 into a generation of its own. The generations form a ring with one slot more than the window spans,
@@ -61,7 +61,7 @@ class Core:
         self.journal: Journal | None = None
         self.removals = 0
         """This counts the changes that took live bits away, which an export cannot survive."""
-        now = self.present_number()
+        now = self.current_number()
         self.generations = [
             Generation(slot, plan.latest_number(slot, now)) for slot in range(plan.slots)
         ]
@@ -105,7 +105,7 @@ class Core:
             return self.generations[0].over_capacity
         return any(generation.over_capacity for generation in self.live())
 
-    def present_number(self) -> int:
+    def current_number(self) -> int:
         """Return the number of the generation that the clock points at."""
         window = self.plan.window
         return math.floor(self.clock() * window.generations / window.seconds) if window else 0
@@ -117,7 +117,7 @@ class Core:
         """
         if self.plan.window is None:
             return self.generations
-        oldest = self.present_number() - self.plan.window.generations
+        oldest = self.current_number() - self.plan.window.generations
         live = [generation for generation in self.generations if generation.number >= oldest]
         return sorted(live, key=lambda generation: -generation.number)
 
@@ -194,13 +194,13 @@ class Core:
             yield
         return added
 
-    def clear(self, present_number: int | None = None) -> Steps[None]:
-        """Forget every key. With `present_number`, a window also starts anew from there."""
+    def clear(self, current_number: int | None = None) -> Steps[None]:
+        """Forget every key. With `current_number`, a window also starts anew from there."""
         self.removals += 1
         for generation in self.generations:
             yield from generation.clear()
-            if present_number is not None:
-                generation.number = self.plan.latest_number(generation.slot, present_number)
+            if current_number is not None:
+                generation.number = self.plan.latest_number(generation.slot, current_number)
 
     def redate(self) -> None:
         """Take the keys of a file that is dated in the future as inserted now.
@@ -208,7 +208,7 @@ class Core:
         Otherwise nothing would expire until that date. A generation must keep its slot, so its
         keys stay for between one and two windows.
         """
-        now = self.present_number()
+        now = self.current_number()
         for generation in self.generations:
             if generation.number > now:
                 generation.number = now + (generation.slot - now) % self.plan.slots
@@ -239,7 +239,7 @@ class Core:
             return 0
         # After the clock steps back, keys keep going to the newest generation: late, never early.
         newest = max(generation.number for generation in self.generations)
-        now = self.present_number()
+        now = self.current_number()
         return max(now, newest) if newest > self._redated_until else now
 
     def _require_room(self, digests: Bytes) -> Steps[None]:

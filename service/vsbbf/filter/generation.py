@@ -1,4 +1,4 @@
-"""Implements a generation, which is a chain of layers that share one error rate.
+"""Implements a generation, which is a chain of layers that divide one error rate among them.
 
 A filter is one generation or, with a window, a ring of them (core.py). A generation promises that a
 key is present if any of its layers has it, and that while it may grow, the layers together stay

@@ -17,11 +17,11 @@ import numpy as np
 
 from vsbbf.errors import ReadOnlyError, quote
 from vsbbf.filesystem import write_file
+from vsbbf.filter.apply_change import apply
 from vsbbf.filter.core import Core
 from vsbbf.filter.format.loading import load_file
 from vsbbf.filter.format.stream import Export
 from vsbbf.filter.merge import merge
-from vsbbf.filter.replay import apply
 from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing.plan import check_fits, make_plan
 from vsbbf.filter.spec import Window, parse_spec
@@ -152,7 +152,7 @@ class Filter:
         with self._writer:
             self._require_writable()
             self._unmark()
-            self._change(self._core.clear(self._core.present_number()))
+            self._change(self._core.clear(self._core.current_number()))
             return self.stats()
 
     def shrink(

@@ -11,7 +11,7 @@ from vsbbf.filter.sizing import maths
 from vsbbf.filter.sizing.plan import LayerPlan
 from vsbbf.filter.sizing.shape import Shape
 from vsbbf.kernel.buffers import Bytes, Flags, Words, count_ones
-from vsbbf.kernel.table import MASKS, OFFSETS, ONES, POINT_BITS
+from vsbbf.kernel.layer_table import MASKS, OFFSETS, ONES, POINT_BITS
 from vsbbf.memory.budget import Budget
 from vsbbf.memory.pages import Pages, charge_for, covering_pages
 from vsbbf.scheduling.steps import SLICE_BYTES, Steps

@@ -70,7 +70,7 @@ def _compatible_generations(target: Core, source: Core, label: str) -> list[Gene
         raise _differs(label, "window", target.plan.window, source.plan.window)
     _check_layers(target.generations[0].layers[:1], source.generations[0].layers[:1], label)
     live = source.live()
-    if live and live[0].number > target.present_number():
+    if live and live[0].number > target.current_number():
         # Making room for them would expire the target's own keys early.
         raise IncompatibleFiltersError(
             f"{label} has keys from a time later than the target's clock: check the clocks"

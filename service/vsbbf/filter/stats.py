@@ -93,7 +93,7 @@ class LayerView(NamedTuple):
 def describe(
     core: Core, name: str | None, predicted: Mapping[Layer, LayerView] | None = None
 ) -> Stats:
-    live, now, slots = core.live(), core.present_number(), core.plan.slots
+    live, now, slots = core.live(), core.current_number(), core.plan.slots
     layers: list[LayerStats] = []
     capacities = []
     charged_bytes = FILTER_BOOKKEEPING_BYTES

@@ -14,13 +14,13 @@ from starlette.types import Receive, Scope, Send
 from vsbbf import __version__
 from vsbbf.edge.context import Context
 from vsbbf.edge.failures import FAILED, as_error
-from vsbbf.edge.load import Reservation
+from vsbbf.edge.load_limits import Reservation
 from vsbbf.errors import Error, FilterChangedError, InvalidRequestError, quote
 from vsbbf.http.access import Access, role_needed
-from vsbbf.http.api import openapi, status_page
-from vsbbf.http.api.routes import RESERVATION, router
 from vsbbf.http.batches import Batch, BatchHead, parse_batch_head
 from vsbbf.http.bodies import read_batch_body
+from vsbbf.http.management import openapi, status_page
+from vsbbf.http.management.routes import RESERVATION, router
 from vsbbf.http.problems import MethodNotAllowedError, RouteNotFoundError, problem_reply
 from vsbbf.http.replies import Reply
 

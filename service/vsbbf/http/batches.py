@@ -15,7 +15,7 @@ import numpy as np
 
 from vsbbf import kernel
 from vsbbf.edge.digests import collect_digests
-from vsbbf.edge.load import Reservation
+from vsbbf.edge.load_limits import Reservation
 from vsbbf.errors import InvalidRequestError, quote
 from vsbbf.http.decoding.key_codecs import (
     LINES,

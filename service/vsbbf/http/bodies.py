@@ -3,7 +3,7 @@
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
-from vsbbf.edge.load import Reservation
+from vsbbf.edge.load_limits import Reservation
 from vsbbf.errors import TooLargeError
 from vsbbf.limits import MAX_SPEC_BYTES
 from vsbbf.units import format_size

@@ -1,8 +1,8 @@
 """Serves one HTTP connection: it parses requests, chooses their path, and bounds the peer.
 
-The connection promises that responses go out in the order of their requests, that every whole
-request is answered even if the peer has stopped sending, and that a request which is cut short
-changes nothing.
+The connection promises that responses go out in the order of their requests, and that a request
+which is cut short changes nothing. A peer that stops sending still gets the responses to its whole
+requests, except over TLS, where the event loop cannot keep a connection half open.
 
 httptools parses the bytes and calls the `on_` methods. Once a head is whole, the request takes one
 of two paths. The fast path (fast_path.py) answers an insert or a query straight from the callback.
@@ -11,9 +11,9 @@ else takes the general path, and so does a request that the fast path declines b
 have to wait. There uvicorn queues the request, and an ordinary task runs the application (app.py).
 
 A peer controls the size of a head, the number of pipelined requests and its own pace, so each of
-these has a bound. After a fault in the stream nothing more is parsed, since it is unknown where the
-next request begins. A connection counts against the limit until its last task has ended. Otherwise
-a peer could pile up work without bound, by hanging up and connecting again.
+these has a bound. Past a bound, or after a parse error, the earlier requests are answered and the
+connection closes. It counts against the limit on connections until its last task has ended.
+Otherwise a peer could pile up work without bound, by hanging up and connecting again.
 """
 
 import asyncio
@@ -21,11 +21,11 @@ import asyncio
 import httptools
 
 from vsbbf.edge.failures import as_error
-from vsbbf.edge.load import Reservation, Stopwatch
+from vsbbf.edge.load_limits import Reservation, Stopwatch
 from vsbbf.errors import InvalidRequestError, OverloadedError
 from vsbbf.http.app import DECLINED_BATCH, App
 from vsbbf.http.fast_path import HttpFastPath
-from vsbbf.http.heads import Headers, check_head, head_too_large, malformed
+from vsbbf.http.head_checks import Headers, check_head, head_too_large, malformed
 from vsbbf.http.problems import RequestTimeoutError
 from vsbbf.http.replies import Reply
 from vsbbf.http.uvicorn_adapter import AsgiRequests, AsgiServer

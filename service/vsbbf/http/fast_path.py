@@ -10,11 +10,11 @@ from hmac import compare_digest
 
 from httptools import HttpRequestParser
 
-from vsbbf.edge.load import Reservation
+from vsbbf.edge.load_limits import Reservation
 from vsbbf.errors import Error, OverloadedError
 from vsbbf.http.app import App
 from vsbbf.http.batches import Batch, BatchHead
-from vsbbf.http.heads import Headers, check_head
+from vsbbf.http.head_checks import Headers, check_head
 from vsbbf.http.replies import Reply
 
 MAX_BODY_BYTES = 1 << 20

@@ -17,7 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from uvicorn.protocols.http.flow_control import FlowControl
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from vsbbf.http.heads import Headers
+from vsbbf.http.head_checks import Headers
 
 _LINGER_SECONDS = 2.0
 

@@ -13,7 +13,10 @@ SLICE_DIGEST_BYTES = SLICE_KEYS * DIGEST_BYTES
 Bytes: TypeAlias = bytes | bytearray | memoryview
 
 Flags: TypeAlias = bytearray | memoryview
-"""Flags are one byte for each key, which is 0 or 1."""
+"""Flags are one byte for each key. The kernel sets it to 1 if the key is present, else 0.
+
+An insert's result has them the other way round, with 1 for a new key, and may hold `core.REFUSED`.
+"""
 
 Words: TypeAlias = NDArray[np.uint64]
 """Words are some of a layer's bits, viewed as 64-bit integers."""

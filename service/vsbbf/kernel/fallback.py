@@ -18,7 +18,7 @@ from vsbbf.kernel.fallback_resp import encode_replies as encode_replies
 from vsbbf.kernel.fallback_resp import hash_arguments as hash_arguments
 from vsbbf.kernel.fallback_resp import hash_commands as hash_commands
 from vsbbf.kernel.fallback_resp import skip_arguments as skip_arguments
-from vsbbf.kernel.table import MASKS, OFFSETS, ONES, POINT_BITS
+from vsbbf.kernel.layer_table import MASKS, OFFSETS, ONES, POINT_BITS
 from vsbbf.scheduling.steps import SLICE_BYTES
 
 _REMIX = np.uint64(0xD6E8FEB86659FD93)

@@ -9,7 +9,7 @@ an ordinary task dispatches one command after another, and ends when none is lef
 import asyncio
 
 from vsbbf.edge.failures import as_error
-from vsbbf.edge.load import SMALL_REQUEST_BYTES, Reservation, Stopwatch
+from vsbbf.edge.load_limits import SMALL_REQUEST_BYTES, Reservation, Stopwatch
 from vsbbf.errors import OverloadedError
 from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.dispatcher import Dispatcher
@@ -40,7 +40,7 @@ class RespConnection(asyncio.Protocol):
         self._reader = CommandReader(self._load.limits)
         self._input, self._output = Reservation(self._load), Reservation(self._load)
         self._stopwatch = Stopwatch()
-        self._is_idle = False
+        self._may_use_fast_path = False
         """This is set while the peer is logged in to database 0, and nothing at all is pending."""
         self._is_stopping = self._is_read_paused = self._peer_is_done = self._is_lost = False
         self._drained: asyncio.Future[None] | None = None
@@ -63,7 +63,7 @@ class RespConnection(asyncio.Protocol):
         try:
             reader, batch = self._reader, None
             reader.buffer += data
-            if self._is_idle:
+            if self._may_use_fast_path:
                 batch = reader.next_batch()
                 if batch and not reader.buffer and (replies := self._fast_path.answer(batch)):
                     self._transport.write(replies)
@@ -79,7 +79,7 @@ class RespConnection(asyncio.Protocol):
         return bool(self.task) and not self._transport.get_extra_info("sslcontext")
 
     def pause_writing(self) -> None:
-        self._is_idle = False
+        self._may_use_fast_path = False
         self._drained = asyncio.get_running_loop().create_future()
         self._output.reset(self._transport.get_write_buffer_size())
 
@@ -92,7 +92,7 @@ class RespConnection(asyncio.Protocol):
 
     def stop(self) -> None:
         """Hang up after the command under way."""
-        self._is_stopping, self._is_idle = True, False
+        self._is_stopping, self._may_use_fast_path = True, False
         if not self.task:
             self._transport.close()
 
@@ -121,7 +121,7 @@ class RespConnection(asyncio.Protocol):
 
     def _start_general_path(self, batch: CommandBatch | None, received_bytes: int) -> None:
         """Have a task deal with what has arrived, beginning with a batch that was declined."""
-        self._is_idle = False
+        self._may_use_fast_path = False
         self._received_bytes += received_bytes
         if not (self.task or self._is_stopping):
             self._input.reset(max(received_bytes, len(self._reader.buffer)))
@@ -159,7 +159,7 @@ class RespConnection(asyncio.Protocol):
                 self._wait_for_data()
 
     def _wait_for_data(self) -> None:
-        self._is_idle = (
+        self._may_use_fast_path = (
             bool(self._session.role)
             and not self._session.wants_other_database
             and self._reader.is_between_commands
@@ -203,7 +203,7 @@ class RespConnection(asyncio.Protocol):
 
     def _fail(self, error: Exception) -> None:
         """Hang up, since replies may be lost and a later one could pass for an earlier one."""
-        self._is_stopping, self._is_idle = True, False
+        self._is_stopping, self._may_use_fast_path = True, False
         try:
             failure = as_error(error, "a connection to the Redis port")
             self._session.context.metrics.errors["resp", failure.code] += 1

@@ -4,7 +4,7 @@ from time import perf_counter
 from typing import NamedTuple
 
 from vsbbf.edge.failures import as_error
-from vsbbf.edge.load import Reservation
+from vsbbf.edge.load_limits import Reservation
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import Error, TooLargeError
 from vsbbf.resp.arguments import Arguments

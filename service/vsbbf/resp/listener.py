@@ -8,8 +8,8 @@ from functools import partial
 from vsbbf.edge.acceptor import Acceptor
 from vsbbf.edge.context import Context
 from vsbbf.resp.connection import RespConnection
+from vsbbf.resp.scandump import Transfers
 from vsbbf.resp.session import SharedState
-from vsbbf.resp.transfers import Transfers
 
 _TOO_MANY = b"-ERR max number of clients reached\r\n"
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 from vsbbf.edge.context import Context
-from vsbbf.edge.load import Reservation
+from vsbbf.edge.load_limits import Reservation
 from vsbbf.edge.tokens import Role
 from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.replies import Value
+from vsbbf.resp.scandump import Transfers
 from vsbbf.resp.transaction_gate import TransactionGate
-from vsbbf.resp.transfers import Transfers
 
 MAX_CURSORS = 4096
 

@@ -18,8 +18,8 @@ def cluster_store(
         raise NotInClusterError("--follow")
     if not (find_spec("nats") and find_spec("nkeys")):
         raise Error("--cluster needs the extra of that name: pip install '.[cluster]'")
-    from vsbbf.cluster.bus import Address
     from vsbbf.cluster.credentials import Credentials
+    from vsbbf.cluster.nats_connection import Address
     from vsbbf.cluster.node import Node
     from vsbbf.cluster.store import ClusterStore
 
@@ -29,7 +29,7 @@ def cluster_store(
     if not re.fullmatch(r"[a-z0-9_]{1,32}", settings.cluster_name):
         raise Error("--cluster-name must be 1 to 32 small letters, digits and underscores")
     credentials = Credentials(settings.nats_creds) if settings.nats_creds else None
-    if tls := _tls(settings, urls):  # then for every server, or one could leave it out
+    if tls := _tls(settings, urls):  # Force it on every URL, so that no server is reached without.
         urls = ["tls://" + each.partition("://")[2] for each in urls]
     address = Address(urls, settings.cluster_name, credentials, tls)
     held = parse_shards(settings.shards, settings.shard_count)

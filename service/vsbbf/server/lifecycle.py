@@ -16,7 +16,7 @@ import uvloop
 
 from vsbbf import __version__, kernel
 from vsbbf.edge.context import Context
-from vsbbf.edge.load import Load
+from vsbbf.edge.load_limits import Load
 from vsbbf.http.access import Access
 from vsbbf.http.listener import HttpListener
 from vsbbf.memory.machine import memory_limit_bytes

@@ -55,14 +55,14 @@ class NameIndex:
         self.require_ready()
         return names_from(self._sorted_names, prefix, after, limit)
 
-    def require_room(self, name: str) -> None:
+    def require_slot(self, name: str) -> None:
         if not self.find(name) and len(self._entries) + self._reserved >= self._max_filters:
             raise too_many(self._max_filters)
 
     @contextmanager
-    def room_for(self, name: str) -> Iterator[None]:
+    def reserve_slot(self, name: str) -> Iterator[None]:
         """Count a filter against the limit while it waits for its name."""
-        self.require_room(name)
+        self.require_slot(name)
         self._reserved += 1
         try:
             yield

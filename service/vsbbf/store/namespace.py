@@ -14,7 +14,7 @@ from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.store.entry import Entry, FilterMetadata
 from vsbbf.store.expiry import Expiry
 from vsbbf.store.index import NameIndex
-from vsbbf.store.names import NameLocks
+from vsbbf.store.locks import NameLocks
 from vsbbf.store.persistence import Persistence
 
 
@@ -45,9 +45,9 @@ class Namespace:
 
     async def drop_if_due(self, name: str) -> None:
         if (entry := self.index.find(name)) and self.expiry.is_due(entry):
-            await self.rename({name: None})
+            await self.rebind({name: None})
 
-    async def rename(self, entries: Mapping[str, Entry | None]) -> None:
+    async def rebind(self, entries: Mapping[str, Entry | None]) -> None:
         """Record and then make a drop, a rename or a swap. A name that maps to None is freed."""
         for entry in filter(None, entries.values()):
             await self.begin_new_epoch(entry)

@@ -8,7 +8,7 @@ from vsbbf.filter.changes import Shrunk
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.store.entry import Entry, FilterMetadata
-from vsbbf.store.names import NameLocks
+from vsbbf.store.locks import NameLocks
 
 Fsync = Literal["always", "everysec"]
 
@@ -53,7 +53,7 @@ class Persistence:
         """Return whether the bits that a filter has now could be acknowledged without a wait."""
         return True
 
-    async def wait_for_room(self) -> None:
+    async def throttle(self) -> None:
         """Wait while the log is too long. Call this without a lock, which making room may need."""
 
     async def before_adding_bits(self, entry: Entry) -> None:
@@ -62,7 +62,7 @@ class Persistence:
     async def commit(self) -> None:
         """Wait until the inserts made so far may be acknowledged."""
 
-    async def require_room_to_save(self, size_bytes: int) -> None:
+    async def require_space_to_save(self, size_bytes: int) -> None:
         """Raise unless a merge's result could be saved. Unsaved, it would take no more keys."""
 
     async def save(self, entry: Entry) -> None:
@@ -80,7 +80,7 @@ class Persistence:
     async def record_names(self, entries: Mapping[str, Entry | None]) -> None:
         pass
 
-    async def record_cleared(self, entry: Entry, present_number: int) -> None:
+    async def record_cleared(self, entry: Entry, current_number: int) -> None:
         pass
 
     async def record_shrunk(self, entry: Entry, change: Shrunk) -> None:

@@ -32,10 +32,10 @@ from vsbbf.errors import (
     OverBudgetError,
     quote,
 )
+from vsbbf.filter.apply_change import apply
 from vsbbf.filter.core import Core
 from vsbbf.filter.format.stream import Export
 from vsbbf.filter.merge import merge
-from vsbbf.filter.replay import apply
 from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing.plan import Plan, check_fits, make_plan, require_same_plan
 from vsbbf.filter.spec import Spec, parse_spec
@@ -160,7 +160,7 @@ class Store:
 
         With `until_full`, a filter that rejects takes the keys that fit and flags the others.
         """
-        await self._persistence.wait_for_room()
+        await self._persistence.throttle()
         await self._locks.acquire(name)
         try:
             if (entry := self._index.find(name)) and (entry.metadata.expires_at or entry.mirror):
@@ -230,7 +230,7 @@ class Store:
         """Create a filter unless it exists. Return its stats, and whether this call made it."""
         spec = parse_spec(self._budget.total_bytes, **wanted)
         plan = make_plan(spec)
-        await self._persistence.wait_for_room()
+        await self._persistence.throttle()
         async with self._namespace.changing(check_name(name)):
             if self._index.find(name):
                 require_same_plan(name, self._index.core(name).plan, plan)
@@ -250,7 +250,7 @@ class Store:
             if not only_if(entry.ttl(self._clock())):
                 return False
             if seconds is not None and seconds <= 0:
-                await self._namespace.rename({name: None})
+                await self._namespace.rebind({name: None})
             else:
                 expires_at = seconds and self._clock() + seconds
                 await self._namespace.set_metadata(
@@ -277,7 +277,7 @@ class Store:
     async def drop(self, name: str) -> None:
         async with self._namespace.changing(name):
             self._index.entry(name)
-            await self._namespace.rename({name: None})
+            await self._namespace.rebind({name: None})
 
     async def rename(self, name: str, to: str, replace: bool = True) -> None:
         """Rename a filter.
@@ -288,15 +288,15 @@ class Store:
             entry = self._index.entry(name)
             if not replace and self._index.find(to):
                 raise name_taken(to)
-            await self._namespace.rename({name: None, check_name(to): entry})
+            await self._namespace.rebind({name: None, check_name(to): entry})
 
     async def clear(self, name: str) -> FilterStats:
         async with self._namespace.changing(name):
             entry, core = self._index.entry(name), self._index.core(name)
             await self._namespace.begin_new_epoch(entry)
-            present_number = core.present_number()
-            await self._persistence.record_cleared(entry, present_number)
-            await run_cooperatively(core.clear(present_number))
+            current_number = core.current_number()
+            await self._persistence.record_cleared(entry, current_number)
+            await run_cooperatively(core.clear(current_number))
             self._persistence.confirm_applied(name)
             return self._describe(name)
 
@@ -324,7 +324,7 @@ class Store:
             entry, core = self._index.entry(name), self._index.core(name)
             labelled = [(quote(each), self._index.core(each)) for each in dict.fromkeys(sources)]
             cores = [core, *(source for _, source in labelled)]
-            await self._persistence.require_room_to_save(max(each.charged_bytes for each in cores))
+            await self._persistence.require_space_to_save(max(each.charged_bytes for each in cores))
             await self._add_bits(entry, merge(core, labelled))
             await self._persistence.save(entry)
             return self._describe(name)
@@ -332,7 +332,7 @@ class Store:
     async def swap(self, name: str, other: str) -> FilterStats:
         async with self._namespace.changing(name, other):
             ours, _ = self._index.entry(name), self._index.core(other)
-            await self._namespace.rename({name: self._index.entry(other), other: ours})
+            await self._namespace.rebind({name: self._index.entry(other), other: ours})
             return self._describe(name)
 
     async def export(self, name: str) -> Export:
@@ -349,7 +349,7 @@ class Store:
         replace: bool = True,
     ) -> tuple[FilterStats, bool]:
         """Create or replace a filter from its file. The old one serves until that is all in."""
-        self._index.require_room(check_name(name))
+        self._index.require_slot(check_name(name))
         self._namespace.refuse_if_followed(name)
         core = await receive_filter(read, size_bytes, self._budget, self._clock)
         core.redate()
@@ -358,7 +358,7 @@ class Store:
             created = self._index.find(name) is None
             if not (created or replace):
                 raise name_taken(name)
-            with self._index.room_for(name):
+            with self._index.reserve_slot(name):
                 await self._persistence.record_imported(entry)
             await self._namespace.assign({name: entry})
             return self._describe(name), created
@@ -375,7 +375,7 @@ class Store:
 
     async def _create(self, name: str, spec: Spec, plan: Plan) -> None:
         check_fits(spec, plan, self._budget)
-        with self._index.room_for(name):
+        with self._index.reserve_slot(name):
             entry = Entry(
                 name, await run_cooperatively(Core.create(plan, self._budget, self._clock))
             )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, KeyBatch, UnreadableError
-from vsbbf.cli.reading.layout import same_name
+from vsbbf.cli.reading.layout import normalize_name
 from vsbbf.errors import quote
 
 _SPACE = re.compile(r"[ \t\n\x1a]*")
@@ -128,9 +128,9 @@ def _member(value: object, path: str) -> object:
         return _MISSING
     if path in value:
         return value[path]
-    wanted = same_name(path)
+    wanted = normalize_name(path)
     for name, member in value.items():
-        if (name := same_name(name)) == wanted:
+        if (name := normalize_name(name)) == wanted:
             return member
         if wanted.startswith(f"{name}.") and isinstance(member, dict):
             return _member(member, path.split(".", name.count(".") + 1)[-1])

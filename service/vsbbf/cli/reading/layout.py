@@ -50,7 +50,7 @@ def reader(lines: list[str], delimiter: str, flags: FileFlags, strict: bool = Tr
     )
 
 
-def same_name(name: str) -> str:
+def normalize_name(name: str) -> str:
     """Return a column's name without what may differ between two exports of one table."""
     return " ".join(unicodedata.normalize("NFKC", name).strip().strip('"').casefold().split())
 
@@ -176,7 +176,11 @@ def _by_name(
     found = []
     for delimiter, rows in tables.items():
         for at, row in enumerate(rows):
-            places = [i for i, cell in enumerate(row.cells) if same_name(cell) == same_name(name)]
+            places = [
+                i
+                for i, cell in enumerate(row.cells)
+                if normalize_name(cell) == normalize_name(name)
+            ]
             if places:
                 places = [i for i in places if row.cells[i] == name] or places
                 fits = len(row.cells) >= _usual_width(rows[at + 1 :])

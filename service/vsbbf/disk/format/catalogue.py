@@ -44,7 +44,7 @@ class Catalogue:
     def needs(self, record: WalRecord) -> bool:
         """Return whether a recovery that ends with this catalogue uses the record."""
         if record.kind < FIRST_CHANGE:
-            return record.kind not in (RecordKind.SYNCED, RecordKind.NOTHING)
+            return record.kind not in (RecordKind.SYNCED, RecordKind.NOOP)
         base = self.bases.get(record.filter_id)
         return base is not None and record.number > base.number
 

@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 from vsbbf.disk.format import bit_flips
 
 MAX_PAYLOAD_BYTES = 1 << 20
-MIN_RECORD_WEIGHT = 512
+MIN_REPLAY_COST_BYTES = 512
 """A small record takes as long to replay as this many bytes of a large one."""
 
 _MAGIC = b"\xb7VL"
@@ -26,9 +26,10 @@ class RecordKind(IntEnum):
 
     SYNCED = 0
     """Everything before this record was on disk before it was written."""
-    NOTHING = 1
+    NOOP = 1
     NEXT_SEGMENT = 2
     CREATED = 3
+    """The filter starts empty here. A clear is logged as this too."""
     STORED = 4
     NAMED = 5
     METADATA = 6
@@ -58,8 +59,9 @@ class WalRecord(NamedTuple):
         return HEAD_BYTES + len(self.payload)
 
     @property
-    def weight(self) -> int:
-        return max(self.size_bytes, MIN_RECORD_WEIGHT)
+    def replay_cost(self) -> int:
+        """Return what the record adds to a restart, in bytes. Checkpoints fall due by this."""
+        return max(self.size_bytes, MIN_REPLAY_COST_BYTES)
 
 
 SYNCED = WalRecord(RecordKind.SYNCED, 0, 0, b"")

@@ -6,6 +6,7 @@ that inserts go on meanwhile. It has five steps, in this order:
 1. The log goes on in a new segment, and the catalogue is noted as it was at that point.
 2. Every filter that has changed is written to a snapshot, from its live bits. A snapshot may
    thus hold some later inserts too. That is harmless, since an insert can be repeated.
+   A filter that is cleared or shrunk meanwhile is written again, and this time its writers wait.
 3. The log is synced, so that no snapshot is ahead of it.
 4. The manifest is replaced by one that points to these snapshots and to the new segment.
 5. Only then are the older segments and snapshots deleted.
@@ -29,10 +30,10 @@ from vsbbf.disk.wal.log import Wal
 from vsbbf.errors import FilterChangedError
 from vsbbf.filter.format.stream import Export
 from vsbbf.store.entry import Entry
-from vsbbf.store.names import NameLocks
+from vsbbf.store.locks import NameLocks
 
 
-def is_stale(entry: Entry, catalogue: Catalogue) -> bool:
+def is_dirty(entry: Entry, catalogue: Catalogue) -> bool:
     """Return whether the filter needs the log, because no snapshot has all of it."""
     base = catalogue.bases[entry.id]
     return bool(entry.core) and (base.header is not None or entry.last_record_number > base.number)
@@ -43,7 +44,7 @@ class _SegmentStart(NamedTuple):
 
     segment: Segment
     catalogue: Catalogue
-    wal_weight: int
+    replay_cost: int
 
 
 class Checkpoints:
@@ -60,28 +61,29 @@ class Checkpoints:
     ) -> None:
         self.catalogue = catalogue
         """This is the catalogue as a recovery would find it, at the last record that is on disk."""
-        self.retired_weight = 0
-        """This is the weight of the records that have been deleted."""
+        self.retired_cost = 0
+        """This is the replay cost of the records that have been deleted."""
         self._directory, self._wal = directory, wal
         self._entries, self._locks, self._require_applied = entries, locks, require_applied
         self._segment_start: _SegmentStart | None = None
 
-    def stale_entries(self) -> list[Entry]:
+    def dirty_entries(self) -> list[Entry]:
         """Return the filters that a checkpoint would write."""
-        return [entry for entry in self._entries.values() if is_stale(entry, self.catalogue)]
+        return [entry for entry in self._entries.values() if is_dirty(entry, self.catalogue)]
 
     def apply_record(self, record: WalRecord) -> None:
         """Apply a record about the catalogue, now that it is on disk."""
         remove_later(self._forget(self.catalogue.apply(record)))
 
     async def take(self, new_segment: bool = True) -> None:
+        """Take a checkpoint. A start after damage has its new segment, and skips steps 1 and 3."""
         if (
             new_segment and self._segment_start is None
         ):  # a retry keeps it, or each would add a file
             await self._wal.propose(
-                RecordKind.NEXT_SEGMENT, on_durable=self._note_segment_start, frees_space=True
+                RecordKind.NEXT_SEGMENT, on_durable=self._note_segment_start, may_use_reserve=True
             )
-        segment, catalogue, weight = self._segment_start or self._describe_segment_start()
+        segment, catalogue, replay_cost = self._segment_start or self._describe_segment_start()
         manifest = Manifest(segment, Catalogue(catalogue.ids, {}, catalogue.metadata))
         written: list[tuple[int, FilterBase]] = []
         try:
@@ -105,7 +107,7 @@ class Checkpoints:
             remove_later(self._forget(written))
             raise
 
-        self._segment_start, self.retired_weight = None, weight
+        self._segment_start, self.retired_cost = None, replay_cost
         unneeded = []
         for filter_id, base in written:
             alive = filter_id in self._entries
@@ -114,7 +116,7 @@ class Checkpoints:
         await in_thread(self._remove_segments_before, segment.serial)
 
     def _describe_segment_start(self) -> _SegmentStart:
-        return _SegmentStart(self._wal.segment, self.catalogue.copy(), self._wal.weight)
+        return _SegmentStart(self._wal.segment, self.catalogue.copy(), self._wal.replay_cost)
 
     def _note_segment_start(self, _: WalRecord) -> None:
         self._segment_start = self._describe_segment_start()
@@ -126,7 +128,7 @@ class Checkpoints:
         """Snapshot a filter if it needs that. Return its base, or None if it is gone."""
         exclusive = False
         while entry := self._entries.get(filter_id):
-            if not is_stale(entry, self.catalogue):
+            if not is_dirty(entry, self.catalogue):
                 return self.catalogue.bases[filter_id]
             name = entry.name
             async with AsyncExitStack() as stack:

@@ -27,7 +27,7 @@ class SegmentUsage:
     needed_bytes: Counter[int] = field(default_factory=Counter)
     """The needed bytes are counted by filter id."""
     unneeded_bytes: int = 0
-    unneeded_weight: int = 0
+    unneeded_cost: int = 0
 
 
 def measure_segment(directory: Directory, segment: Segment, catalogue: Catalogue) -> SegmentUsage:
@@ -37,7 +37,7 @@ def measure_segment(directory: Directory, segment: Segment, catalogue: Catalogue
             usage.needed_bytes[record.filter_id] += record.size_bytes
         else:
             usage.unneeded_bytes += record.size_bytes
-            usage.unneeded_weight += record.weight if record.kind != RecordKind.SYNCED else 0
+            usage.unneeded_cost += record.replay_cost if record.kind != RecordKind.SYNCED else 0
     return usage
 
 

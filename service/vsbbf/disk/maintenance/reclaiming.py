@@ -17,7 +17,7 @@ from vsbbf.disk.format.catalogue import FilterBase
 from vsbbf.disk.format.records import RecordKind
 from vsbbf.disk.maintenance.checkpoints import Checkpoints
 from vsbbf.disk.maintenance.compaction import DamagedSegmentError, compact_segment, measure_segment
-from vsbbf.disk.reserve import SpaceReserve, is_out_of_space
+from vsbbf.disk.space_reserve import SpaceReserve, is_out_of_space
 from vsbbf.disk.threads import in_thread, wait_for_threads
 from vsbbf.disk.wal.log import Wal
 from vsbbf.errors import StorageError
@@ -53,7 +53,7 @@ class Reclaimer:
         await wait_for_threads(_DELETING_SECONDS)  # replaced snapshots are deleted in threads
         open_path = directory.segment_path(self._wal.segment.serial)
         if (await in_thread(open_path.stat)).st_size > PAGESIZE:
-            await self._wal.propose(RecordKind.NEXT_SEGMENT, frees_space=True)
+            await self._wal.propose(RecordKind.NEXT_SEGMENT, may_use_reserve=True)
         current, catalogue = self._wal.segment, checkpoints.catalogue.copy()
         usages = []
         for serial in await in_thread(directory.segments):
@@ -73,15 +73,15 @@ class Reclaimer:
                     if not is_out_of_space(error):
                         raise
                     break
-                checkpoints.retired_weight += usage.unneeded_weight
+                checkpoints.retired_cost += usage.unneeded_cost
         return sum((usage.needed_bytes for usage in usages), Counter())
 
     async def _save_smaller(self, logged_bytes: Counter[int]) -> bool:
         """Snapshot the filters for which that frees space, and return whether there were any."""
-        stale = self._checkpoints.stale_entries()
-        bases = {entry.id: self._checkpoints.catalogue.bases[entry.id] for entry in stale}
+        dirty = self._checkpoints.dirty_entries()
+        bases = {entry.id: self._checkpoints.catalogue.bases[entry.id] for entry in dirty}
         snapshot_bytes, saved = await in_thread(self._snapshot_sizes, bases), False
-        for entry in stale:
+        for entry in dirty:
             taken_bytes = logged_bytes[entry.id] + snapshot_bytes[entry.id]
             if entry.core and entry.core.charged_bytes + PAGESIZE < taken_bytes:
                 with suppress(StorageError):  # it does not fit, and a smaller one may

@@ -11,7 +11,7 @@ import time
 from vsbbf.disk.directory import Directory, cause_of
 from vsbbf.disk.maintenance.checkpoints import Checkpoints
 from vsbbf.disk.maintenance.reclaiming import Reclaimer
-from vsbbf.disk.reserve import MARGIN_BYTES, SpaceReserve, free_bytes, is_out_of_space
+from vsbbf.disk.space_reserve import MARGIN_BYTES, SpaceReserve, free_bytes, is_out_of_space
 from vsbbf.disk.threads import in_thread
 from vsbbf.disk.wal.log import Wal
 from vsbbf.errors import OverloadedError, StorageError
@@ -56,7 +56,7 @@ class MaintenanceScheduler:
         self._directory, self._wal, self._reserve = directory, wal, reserve
         self._checkpoints, self._reclaimer = checkpoints, reclaimer
         self._least_bytes = least_bytes
-        self._due_bytes = self._due_size(free_bytes(directory.path), stale_bytes=0)
+        self._due_bytes = self._due_size(free_bytes(directory.path), dirty_bytes=0)
         self._failure: str | None = None
         self._retry_seconds = RETRY_SECONDS
         self._space_was_freed = self._stopping = False
@@ -66,8 +66,8 @@ class MaintenanceScheduler:
         self.start_if_due()
 
     @property
-    def wal_weight(self) -> int:
-        return max(self._wal.weight - self._checkpoints.retired_weight, 0)
+    def replay_cost(self) -> int:
+        return max(self._wal.replay_cost - self._checkpoints.retired_cost, 0)
 
     @property
     def refusal(self) -> str | None:
@@ -84,7 +84,7 @@ class MaintenanceScheduler:
         await asyncio.wait([self._task])
 
     def start_if_due(self) -> bool:
-        due = self._wal.weight - self._checkpoints.retired_weight >= self._due_bytes
+        due = self._wal.replay_cost - self._checkpoints.retired_cost >= self._due_bytes
         if due and not self._failure:
             self._wanted.set()
         return due
@@ -95,7 +95,7 @@ class MaintenanceScheduler:
         if self._wal.is_full or self.refusal:
             self._wanted.set()
 
-    async def wait_for_room(self) -> None:
+    async def throttle(self) -> None:
         """Push back on inserts that outrun the snapshots."""
         deadline = time.monotonic() + PUSH_BACK_SECONDS
         while self._is_overrun():
@@ -108,12 +108,12 @@ class MaintenanceScheduler:
             await asyncio.sleep(0.02)
 
     def _is_overrun(self) -> bool:
-        return self.wal_weight > self._due_bytes * OVERRUN_FACTOR + OVERRUN_BYTES
+        return self.replay_cost > self._due_bytes * OVERRUN_FACTOR + OVERRUN_BYTES
 
-    def _due_size(self, free_bytes: int, stale_bytes: int) -> int:
+    def _due_size(self, free_bytes: int, dirty_bytes: int) -> int:
         # Rewriting large filters for a short log would wear the disk for little gain.
-        share_bytes = max((free_bytes + self.wal_weight) // _DISK_SHARE, MARGIN_BYTES)
-        return max(min(self._least_bytes, share_bytes), stale_bytes // 2)
+        share_bytes = max((free_bytes + self.replay_cost) // _DISK_SHARE, MARGIN_BYTES)
+        return max(min(self._least_bytes, share_bytes), dirty_bytes // 2)
 
     async def _run(self) -> None:
         is_last = False
@@ -134,16 +134,16 @@ class MaintenanceScheduler:
 
     async def _checkpoint_if_due(self, is_last: bool) -> None:
         free = await in_thread(free_bytes, self._directory.path)
-        stale_filters, stale_bytes = self._measure_stale()
-        self._due_bytes = self._due_size(free, stale_bytes)
+        dirty_filters, dirty_bytes = self._measure_dirty()
+        self._due_bytes = self._due_size(free, dirty_bytes)
         if is_last:
-            is_due = 0 < stale_filters <= LAST_CHECKPOINT_FILTERS
-            is_due &= stale_bytes <= LAST_CHECKPOINT_BYTES
+            is_due = 0 < dirty_filters <= LAST_CHECKPOINT_FILTERS
+            is_due &= dirty_bytes <= LAST_CHECKPOINT_BYTES
         else:
-            is_due = self.wal_weight >= self._due_bytes
+            is_due = self.replay_cost >= self._due_bytes
         if not is_due:
             self._failure = None
-        elif (needed_bytes := self._needed_bytes(stale_bytes)) <= free:
+        elif (needed_bytes := self._needed_bytes(dirty_bytes)) <= free:
             await self._checkpoint()
         else:
             self._retry_seconds = RETRY_SECONDS
@@ -158,7 +158,7 @@ class MaintenanceScheduler:
         finally:
             self.running = False
         self._failure, self._retry_seconds = None, RETRY_SECONDS
-        self._due_bytes = self._due_size(free, stale_bytes=0)
+        self._due_bytes = self._due_size(free, dirty_bytes=0)
         self.finished += 1
         self.last_time, self.last_seconds = time.time(), time.monotonic() - started
 
@@ -166,8 +166,8 @@ class MaintenanceScheduler:
         self._space_was_freed = False
         await self._reclaimer.run()
         # Only a checkpoint deletes the records about names and lifetimes.
-        _, stale_bytes = self._measure_stale()
-        needed_bytes = self._needed_bytes(stale_bytes)
+        _, dirty_bytes = self._measure_dirty()
+        needed_bytes = self._needed_bytes(dirty_bytes)
         if needed_bytes <= await in_thread(self._directory.log_bytes):
             try:
                 async with self._reserve.lending(needed_bytes):
@@ -176,14 +176,14 @@ class MaintenanceScheduler:
                 if not is_out_of_space(error):
                     raise
 
-    def _measure_stale(self) -> tuple[int, int]:
+    def _measure_dirty(self) -> tuple[int, int]:
         """Return how many filters a checkpoint would write, and their size."""
-        stale = self._checkpoints.stale_entries()
-        return len(stale), sum(entry.core.charged_bytes for entry in stale if entry.core)
+        dirty = self._checkpoints.dirty_entries()
+        return len(dirty), sum(entry.core.charged_bytes for entry in dirty if entry.core)
 
-    def _needed_bytes(self, stale_bytes: int) -> int:
+    def _needed_bytes(self, dirty_bytes: int) -> int:
         filters = len(self._checkpoints.catalogue.ids)
-        return stale_bytes + filters * _MANIFEST_BYTES_PER_FILTER + MARGIN_BYTES
+        return dirty_bytes + filters * _MANIFEST_BYTES_PER_FILTER + MARGIN_BYTES
 
     def _note_failure(self, cause: str, bug: Exception | None = None, figures: str = "") -> bool:
         """Note why a checkpoint failed. Return whether that cause is new, and then log it."""

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vsbbf.disk.format.records import Segment
-from vsbbf.disk.maintenance.checkpoints import is_stale
+from vsbbf.disk.maintenance.checkpoints import is_dirty
 from vsbbf.disk.recovery.scan import DirectoryScan
-from vsbbf.disk.reserve import SpaceReserve, is_out_of_space
+from vsbbf.disk.space_reserve import SpaceReserve, is_out_of_space
 from vsbbf.disk.threads import remove
 from vsbbf.errors import Error
 from vsbbf.filesystem import replace_file, sync_file, sync_path
@@ -33,7 +33,7 @@ class PreparedDirectory(NamedTuple):
 def prepare_directory(
     scan: DirectoryScan, reserve: SpaceReserve, entries: Iterable[Entry]
 ) -> PreparedDirectory:
-    """Repair what has cost nothing, and keep a copy of whatever is damaged."""
+    """Repair the damage that has lost no data, and keep a copy of whatever is damaged."""
     if scan.damage or scan.found_manifest.outdated:
         _make_room(scan, reserve, entries)
     damaged_snapshots = _keep_damaged_files(scan)
@@ -49,8 +49,8 @@ def _make_room(scan: DirectoryScan, reserve: SpaceReserve, entries: Iterable[Ent
     """Borrow from the reserve if the disk is full. Leaving a damaged log takes a checkpoint."""
     needed_bytes = 2 * len(scan.found_manifest.data)
     if scan.damage:
-        stale = (each for each in entries if is_stale(each, scan.catalogue))
-        needed_bytes += sum(each.core.charged_bytes for each in stale if each.core)
+        dirty = (each for each in entries if is_dirty(each, scan.catalogue))
+        needed_bytes += sum(each.core.charged_bytes for each in dirty if each.core)
     try:
         reserve.release(reserve.require_loan(needed_bytes))
     except OSError:
@@ -88,7 +88,7 @@ def _keep_damaged_files(scan: DirectoryScan) -> list[Path]:
 def _repair_directory(scan: DirectoryScan) -> None:
     """Bring a directory that has lost nothing to the state that the scan found it to mean."""
     directory, found = scan.directory, scan.found_manifest
-    for repair in scan.repairs:
+    for repair in scan.repairable_damage:
         _logger.warning("%s. It is repaired, and nothing is lost", repair)
     for segment, offset, record in scan.repaired_records:
         with directory.segment_path(segment.serial).open("r+b") as file:

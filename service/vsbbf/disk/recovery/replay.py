@@ -4,8 +4,9 @@ A recovery promises that a filter which is served has every key that was acknowl
 changes nothing on disk. So a start that is refused can be repeated with other flags.
 
 It reads the log twice. The first pass (scan.py) starts from the manifest and holds no bits. It
-finds the final names, each filter's latest base, any damage, and the most memory that the replay
-will need. If there is damage, or the budget is too small, the start ends here.
+finds the final names, each filter's latest base, the most memory that the replay will need, and any
+damage to the log or to a snapshot's header. Damage, or too small a budget, ends the start here.
+A snapshot's bits are checked only as they load.
 
 The second pass replays the log. It loads each filter when it reaches that filter's base, and
 applies the records with higher numbers. Those records hold decisions and not requests, so the
@@ -25,10 +26,10 @@ from vsbbf.disk.format.records import FIRST_CHANGE
 from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.disk.snapshots import check_snapshot, read_snapshot
 from vsbbf.errors import Error, InvalidFileError
+from vsbbf.filter.apply_change import apply
 from vsbbf.filter.core import Core
 from vsbbf.filter.format.header import decode_header
 from vsbbf.filter.format.stream import add_layers
-from vsbbf.filter.replay import apply
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.steps import Steps, finish

@@ -29,15 +29,15 @@ from vsbbf.disk.format.records import (
     WalRecord,
 )
 from vsbbf.disk.recovery.damaged_snapshots import SalvagedSnapshot, read_damaged_snapshot
-from vsbbf.disk.recovery.outline import LayerOutline
+from vsbbf.disk.recovery.layer_outline import LayerOutline
 from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.errors import InvalidFileError
 from vsbbf.filesystem import write_file
+from vsbbf.filter.apply_change import apply
 from vsbbf.filter.changes import Counted, Inserted
 from vsbbf.filter.core import Core
 from vsbbf.filter.format.header import decode_header, header_of
 from vsbbf.filter.format.stream import Export, add_layers
-from vsbbf.filter.replay import apply
 from vsbbf.filter.sizing.plan import make_plan
 from vsbbf.filter.spec import parse_spec
 from vsbbf.filter.stats import describe

@@ -18,7 +18,7 @@ from vsbbf.disk.format.records import (
     SyncedPosition,
     WalRecord,
 )
-from vsbbf.disk.recovery.outline import LayerOutline
+from vsbbf.disk.recovery.layer_outline import LayerOutline
 from vsbbf.disk.snapshots import read_header
 from vsbbf.filter.changes import Change
 from vsbbf.filter.format.header import decode_header
@@ -41,13 +41,15 @@ class DirectoryScan:
         """This describes a torn end, which is cut off because it was never acknowledged."""
         self.synced = SyncedPosition()
         """The log is known to have reached this position."""
-        self.wal_weight = 0
+        self.replay_cost = 0
         self.needed_bytes = 0
         """This is the most memory that the filters take at any point of their replay."""
         self.damage: list[str] = []
         """This lists the damage found now. What an earlier start found is in the filters' bases."""
-        self.repairs = [f"{path}, offset 0: {cause}" for path, cause in found.damaged.items()]
-        """This lists the damage that costs nothing."""
+        self.repairable_damage = [
+            f"{path}, offset 0: {cause}" for path, cause in found.damaged.items()
+        ]
+        """This lists the damage that has lost no data."""
         self.repaired_records: list[tuple[Segment, int, WalRecord]] = []
         self.dropped_ids: set[int] = set()
         self.set_aside_before = {i for i, base in self.catalogue.bases.items() if base.damage}
@@ -151,7 +153,7 @@ class DirectoryScan:
         for offset, found in self._scan_segment(segment):
             yield
             if isinstance(found, FlippedBit):
-                self.repairs.append(f"{self._place(segment, offset)}: a bit has flipped")
+                self.repairable_damage.append(f"{self._place(segment, offset)}: a bit has flipped")
                 self.repaired_records.append((segment, offset, found.record))
             elif isinstance(found, BadBytes):
                 self._note_bad_bytes(found, offset, path.stat().st_size)
@@ -184,9 +186,9 @@ class DirectoryScan:
             self._note_loss(f"{place}: a record fails its checksum", bad_bytes)
 
     def _note(self, record: WalRecord, segment: Segment, offset: int) -> None:
-        if record.kind in (RecordKind.SYNCED, RecordKind.NOTHING):
+        if record.kind in (RecordKind.SYNCED, RecordKind.NOOP):
             return
-        self.wal_weight += record.weight
+        self.replay_cost += record.replay_cost
         if record.kind < FIRST_CHANGE:
             freed = self.catalogue.apply(record)
             self.dropped_ids |= {each for each, _ in freed if each not in self.catalogue.bases}

@@ -1,6 +1,6 @@
-"""Runs the log's thread, which writes all that has been queued as one batch, with one sync.
+"""Runs the log's thread, which writes all that has been queued as one group, with one sync.
 
-It reports each batch to the event loop, in order. After a failed write it does nothing until the
+It reports each group to the event loop, in order. After a failed write it does nothing until the
 loop has decided what to queue instead, so no record passes a failed one by accident.
 """
 
@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 from vsbbf.disk.directory import CACHE_BYTES, SyncError
 from vsbbf.disk.format.records import RecordKind, Segment, WalRecord
-from vsbbf.disk.reserve import MARGIN_BYTES, SpaceReserve, is_out_of_space
+from vsbbf.disk.space_reserve import MARGIN_BYTES, SpaceReserve, is_out_of_space
 from vsbbf.disk.wal.writer import WalWriter
 
 SYNC_SECONDS = 0.9
@@ -36,15 +36,15 @@ class QueuedRecord(NamedTuple):
     position: int
     """Positions rise in the order of the queue. After a full disk, record numbers may not."""
     proposal: Proposal | None = None
-    frees_space: bool = False
-    """A record that frees space may use the reserve."""
+    may_use_reserve: bool = False
+    """This is set for the records that it takes to free space on a full disk."""
 
 
 class WriteListener(Protocol):
     """The thread reports through these methods, which must hand over to the event loop."""
 
-    def written(self, batch: list[QueuedRecord], segment: Segment) -> None: ...
-    def failed(self, batch: list[QueuedRecord], error: OSError) -> None: ...
+    def written(self, group: list[QueuedRecord], segment: Segment) -> None: ...
+    def failed(self, group: list[QueuedRecord], error: OSError) -> None: ...
     def crashed(self, error: Exception) -> None: ...
 
 
@@ -91,33 +91,33 @@ class GroupCommitThread:
 
     def _write_until_stopped(self) -> None:
         sync_due, unsynced_bytes = None, 0
-        while (batch := self._take_batch(sync_due)) is not None:
+        while (group := self._take_group(sync_due)) is not None:
             now = time.monotonic()
             sync_due = sync_due or now + SYNC_SECONDS
-            unsynced_bytes += sum(len(item.record.payload) for item in batch)
+            unsynced_bytes += sum(len(item.record.payload) for item in group)
             sync = (
                 self._sync_always
                 or now >= sync_due
                 or unsynced_bytes >= _UNSYNCED_BYTES
-                or any(item.proposal for item in batch)
+                or any(item.proposal for item in group)
             )
             try:
-                self._write(batch, sync)
+                self._write(group, sync)
             except OSError as error:
-                self._listener.failed(batch, error)
+                self._listener.failed(group, error)
                 if not self._resume.get():
                     return
                 continue
             if sync:
                 sync_due, unsynced_bytes, self.syncs = None, 0, self.syncs + 1
-            if batch:
-                self._listener.written(batch, self._writer.segment)
+            if group:
+                self._listener.written(group, self._writer.segment)
         if sync_due:
             self._writer.append([], sync=True)
 
-    def _write(self, batch: list[QueuedRecord], sync: bool) -> None:
-        records = [item.record for item in batch]
-        if not all(item.frees_space for item in batch):
+    def _write(self, group: list[QueuedRecord], sync: bool) -> None:
+        records = [item.record for item in group]
+        if not all(item.may_use_reserve for item in group):
             self._reserve.refill()
             self._writer.append(records, sync)
             return
@@ -131,15 +131,15 @@ class GroupCommitThread:
                 if not (can_retry and self._reserve.release(needed_bytes)):
                     raise
 
-    def _take_batch(self, deadline: float | None) -> list[QueuedRecord] | None:
+    def _take_group(self, deadline: float | None) -> list[QueuedRecord] | None:
         """Take what is queued, waiting until the deadline for any. Return None after a stop."""
-        batch: list[QueuedRecord] = []
+        group: list[QueuedRecord] = []
         size, most = 0, min(CACHE_BYTES, self._writer.max_segment_bytes)
         timeout = deadline and max(deadline - time.monotonic(), 0)
         with suppress(Empty):
-            while size < most and not (batch and batch[-1].record.kind == RecordKind.NEXT_SEGMENT):
-                if (item := self._queue.get(not batch, timeout)) is None:
+            while size < most and not (group and group[-1].record.kind == RecordKind.NEXT_SEGMENT):
+                if (item := self._queue.get(not group, timeout)) is None:
                     return None
-                batch.append(item)
-                size += item.record.weight
-        return batch
+                group.append(item)
+                size += item.record.replay_cost
+        return group

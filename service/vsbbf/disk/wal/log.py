@@ -3,16 +3,17 @@
 The log promises that when `commit` returns, every record appended before the call is as safe as
 --fsync makes it, and that when `propose` returns, its record is on disk. Records go into a queue.
 One thread (group_commit.py) writes them in that order (writer.py), and reports back after each
-group. Only those reports end a wait, so the event loop never blocks on the disk.
+group. A wait succeeds only on such a report, and the event loop never blocks on the disk.
 
-A record is either *appended*, after its change was made in memory, or *proposed*, before. When a
-write fails, proposals are withdrawn, and their changes never happen. Appended records cannot be
-withdrawn, since a later insert would find their bits set and log nothing. They wait in a backlog,
-and no commit succeeds until all of it has been written.
+A record is either *appended*, as an insert makes its change in memory, or *proposed*, before any
+change. When a write fails, proposals are withdrawn, and their changes never happen. Appended
+records cannot be withdrawn, since a later insert would find their bits set and log nothing. They
+wait in a backlog, and no commit succeeds until all of it has been written.
 
-If the cause is a full disk, proposals that free space may pass the backlog, and use the reserve.
-That is safe because of what they do to their filter. After a drop, a clear or a snapshot, its
-earlier records are not needed. After a shrink its inserts set the same bits as before it.
+If the cause is a full disk, the proposals that `may_use_reserve` pass the backlog. Each kind is
+safe for its own reason. After a drop, a clear or a snapshot, the filter's earlier records are not
+needed. After a shrink its inserts set the same bits as before, unless the backlog changes its
+layers, and then the shrink does not pass. Metadata, syncs and new segments touch no bits.
 
 Wherever it is unknown what the disk holds, as after a failed sync, the log halts. It takes nothing
 more until a restart, which reads what is really there.
@@ -29,7 +30,7 @@ from typing import NamedTuple
 from vsbbf.disk import threads
 from vsbbf.disk.directory import SyncError
 from vsbbf.disk.format.records import RecordKind, Segment, WalRecord
-from vsbbf.disk.reserve import SpaceReserve, is_out_of_space
+from vsbbf.disk.space_reserve import SpaceReserve, is_out_of_space
 from vsbbf.disk.wal.group_commit import GroupCommitThread, Proposal, QueuedRecord
 from vsbbf.disk.wal.writer import WalWriter
 from vsbbf.errors import StorageError
@@ -65,8 +66,8 @@ class Wal:
         """This is set if the failure is for lack of space."""
         self.on_full: Callable[[], None] = lambda: None
         self.halted = False
-        self.weight = 0
-        """This is the weight of the records appended so far."""
+        self.replay_cost = 0
+        """This adds up the replay cost of the records so far."""
         self.segment = writer.segment
         """The record after the last that is known to be written goes into this segment."""
         self._writer, self._is_needed = writer, is_needed
@@ -97,11 +98,11 @@ class Wal:
         self._last_number += 1
         return self._last_number
 
-    def require_writable(self, frees_space: bool = False) -> None:
-        if self.halted or (self.failure and not (frees_space and self.is_full)):
+    def require_writable(self, may_use_reserve: bool = False) -> None:
+        if self.halted or (self.failure and not (may_use_reserve and self.is_full)):
             raise StorageError(self.failure or "writes are refused until the server is restarted")
 
-    def lacks_layers_of(self, filter_id: int) -> bool:
+    def backlog_changes_layers(self, filter_id: int) -> bool:
         """Return whether the backlog changes this filter's layers. A shrink cannot pass that."""
         return any(
             record.filter_id == filter_id and record.kind in (RecordKind.GREW, RecordKind.RENEWED)
@@ -130,21 +131,21 @@ class Wal:
         filter_id: int = 0,
         payload: bytes = b"",
         on_durable: Callable[[WalRecord], None] = lambda _: None,
-        frees_space: bool = False,
+        may_use_reserve: bool = False,
     ) -> None:
         """Put a record on disk before it happens. `on_durable` is called in log order."""
-        self.require_writable(frees_space)
+        self.require_writable(may_use_reserve)
         record, done = self._new_record(kind, filter_id, payload), self._loop.create_future()
         self._proposals.add(done)
         try:
-            self._enqueue(record, Proposal(on_durable, done), frees_space)
+            self._enqueue(record, Proposal(on_durable, done), may_use_reserve)
             await done
         finally:
             self._proposals.discard(done)
 
     async def sync(self) -> None:
         """Wait until all that has been written so far is on disk, whatever the fsync setting."""
-        await self.propose(RecordKind.NOTHING, frees_space=True)
+        await self.propose(RecordKind.NOOP, may_use_reserve=True)
 
     def halt(self, cause: str, error: Exception | None = None) -> None:
         """Accept no more writes, because memory and disk may differ."""
@@ -162,11 +163,11 @@ class Wal:
 
     # The thread reports through these three.
 
-    def written(self, batch: list[QueuedRecord], segment: Segment) -> None:
-        self._call_on_loop(lambda: self._on_written(batch, segment))
+    def written(self, group: list[QueuedRecord], segment: Segment) -> None:
+        self._call_on_loop(lambda: self._on_written(group, segment))
 
-    def failed(self, batch: list[QueuedRecord], error: OSError) -> None:
-        self._call_on_loop(lambda: self._on_failed(batch, error))
+    def failed(self, group: list[QueuedRecord], error: OSError) -> None:
+        self._call_on_loop(lambda: self._on_failed(group, error))
 
     def crashed(self, error: Exception) -> None:
         self._call_on_loop(lambda: self.halt("the log's thread failed"))
@@ -193,19 +194,19 @@ class Wal:
 
     def _new_record(self, kind: RecordKind, filter_id: int, payload: bytes) -> WalRecord:
         record = WalRecord(kind, self.next_number(), filter_id, payload)
-        self.weight += record.weight
+        self.replay_cost += record.replay_cost
         return record
 
     def _enqueue(
-        self, record: WalRecord, proposal: Proposal | None = None, frees_space: bool = False
+        self, record: WalRecord, proposal: Proposal | None = None, may_use_reserve: bool = False
     ) -> None:
         position = next(self._positions)
-        self._group_commit.put(QueuedRecord(record, position, proposal, frees_space))
+        self._group_commit.put(QueuedRecord(record, position, proposal, may_use_reserve))
         self._queued = position
 
-    def _on_written(self, batch: list[QueuedRecord], segment: Segment) -> None:
-        self.segment, self._settled = segment, batch[-1].position
-        for record, _, proposal, _ in batch:
+    def _on_written(self, group: list[QueuedRecord], segment: Segment) -> None:
+        self.segment, self._settled = segment, group[-1].position
+        for record, _, proposal, _ in group:
             if proposal:
                 proposal.on_durable(record)
                 if proposal.done and not proposal.done.done():
@@ -217,7 +218,7 @@ class Wal:
             self.failure, self.is_full = None, False
             _logger.warning("the log can be written again")
 
-    def _on_failed(self, batch: list[QueuedRecord], error: OSError) -> None:
+    def _on_failed(self, group: list[QueuedRecord], error: OSError) -> None:
         path = self._writer.path
         if isinstance(error, SyncError):
             self.halt(f"fsync of {path} failed ({error.strerror})")
@@ -227,17 +228,17 @@ class Wal:
         failure = f"{path} cannot be written ({error.strerror}). Writes are refused until it can"
         self._fail(failure + remedy)
 
-        unwritten, self._settled = batch + self._group_commit.take_queued(), self._queued
+        unwritten, self._settled = group + self._group_commit.take_queued(), self._queued
         appended = [item.record for item in unwritten if not item.proposal]
         self._backlog = appended + (self._backlog or [])
-        # A batch gets the reserve only if all of it frees space.
-        try_reserve = self.is_full and not all(item.frees_space for item in batch)
-        for record, _, proposal, frees_space in unwritten:
-            may_pass = record.kind != RecordKind.SHRUNK or not self.lacks_layers_of(
+        # A group gets the reserve only if each of its records may use it.
+        try_reserve = self.is_full and not all(item.may_use_reserve for item in group)
+        for record, _, proposal, may_use_reserve in unwritten:
+            may_pass = record.kind != RecordKind.SHRUNK or not self.backlog_changes_layers(
                 record.filter_id
             )
-            if proposal and frees_space and try_reserve and may_pass:
-                self._enqueue(record, proposal, frees_space)
+            if proposal and may_use_reserve and try_reserve and may_pass:
+                self._enqueue(record, proposal, may_use_reserve)
             elif proposal and proposal.done:
                 _reject([proposal.done], failure + remedy)
         if not self._retry:
@@ -249,7 +250,7 @@ class Wal:
     def _try_backlog(self) -> None:
         self._retry = None
         self._enqueue_backlog()
-        self._enqueue(self._new_record(RecordKind.NOTHING, 0, b""), Proposal(self._end_backlog))
+        self._enqueue(self._new_record(RecordKind.NOOP, 0, b""), Proposal(self._end_backlog))
 
     def _end_backlog(self, _: WalRecord) -> None:
         self._enqueue_backlog()  # from inserts that were still under way
@@ -270,7 +271,7 @@ class Wal:
     def _check_progress(self, waiting_after: int | None) -> None:
         """Refuse writes if the disk hangs.
 
-        `waiting_after` is where a wait stood at the last check.
+        `waiting_after` is `_settled` at the previous check, or None if nothing was pending then.
         """
         if waiting_after == self._settled and not self.halted:
             cause = f"{self._writer.path} has hung for over {threads.STALL_SECONDS:g} seconds"

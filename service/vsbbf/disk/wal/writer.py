@@ -8,7 +8,7 @@ from pathlib import Path
 
 from vsbbf.disk.directory import CACHE_BYTES, Directory, SyncError, uncache
 from vsbbf.disk.format.records import SYNCED, RecordKind, Segment, WalRecord
-from vsbbf.disk.reserve import free_bytes
+from vsbbf.disk.space_reserve import free_bytes
 from vsbbf.filesystem import sync_file, sync_path
 
 _NEXT_SEGMENT = WalRecord(RecordKind.NEXT_SEGMENT, 0, 0, b"")

@@ -80,11 +80,11 @@ def header_of(core: Core) -> Header:
     return Header(core.plan, core.error_rate, core.on_full, generations)
 
 
-def header_after_clear(core: Core, present_number: int) -> Header:
+def header_after_clear(core: Core, current_number: int) -> Header:
     """Return the header that the filter will have after `Core.clear` with this number."""
     generations = [
         GenerationRecord(
-            core.plan.latest_number(each.slot, present_number),
+            core.plan.latest_number(each.slot, current_number),
             0,
             False,
             [LayerRecord(each.layers[0].plan, 0)],

@@ -76,7 +76,7 @@ def layer_frontier(shape: Shape, options: Sequence[Options], most_bits: int) -> 
         totals = bits[:, None] + sizes
         # A layer without any block would report every key present.
         usable = (totals <= most_bits) & ((totals > 0) | (block < len(options) - 1))
-        old, new = _unbeaten(totals, rates, usable)
+        old, new = _pareto_front(totals, rates, usable)
         bits, passing = totals[old, new], passing[old] * factors[block][new]
         choices = np.column_stack([choices[old], sizes[new]])
         yield
@@ -93,12 +93,12 @@ def repeat(frontier: Frontier, times: int) -> Frontier:
 def join(first: Frontier, second: Frontier, most_bits: int) -> Frontier:
     totals = first.bits[:, None] + second.bits
     rates = first.error_rates[:, None] + second.error_rates * (1 - first.error_rates[:, None])
-    left, right = _unbeaten(totals, rates, totals <= most_bits)
+    left, right = _pareto_front(totals, rates, totals <= most_bits)
     choices = np.column_stack([first.choices[left], second.choices[right]])
     return Frontier(totals[left, right], rates[left, right], choices)
 
 
-def _unbeaten(
+def _pareto_front(
     bits: NDArray[np.int64], rates: NDArray[np.float64], usable: NDArray[np.bool_]
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Return the rows and columns of the pairs worth keeping, smallest first."""

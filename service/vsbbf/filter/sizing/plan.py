@@ -56,9 +56,9 @@ class Plan:
     window: Window | None
     expansion: int | None
 
-    def latest_number(self, slot: int, present_number: int) -> int:
+    def latest_number(self, slot: int, current_number: int) -> int:
         """Return the number of the last generation that began in this slot, up to the present."""
-        return present_number - (present_number - slot) % self.slots
+        return current_number - (current_number - slot) % self.slots
 
     @property
     def slots(self) -> int:

@@ -6,7 +6,7 @@ from array import array
 from dataclasses import dataclass
 from itertools import accumulate
 
-from vsbbf.kernel.table import MASKS, OFFSETS, ONES, POINT_BITS
+from vsbbf.kernel.layer_table import MASKS, OFFSETS, ONES, POINT_BITS
 
 WORD_BITS = 64
 

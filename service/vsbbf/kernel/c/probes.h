@@ -11,7 +11,7 @@
 #define INSERT_WINDOW_PROBES 512
 #define FEW_KEYS 8
 
-/* The layout of kernel/table.py. A block is found by the highest bit in which a point and `end`
+/* The layout of kernel/layer_table.py. A block is found by the highest bit in which a point and `end`
  * differ. Where there is no block, or it was dropped, the mask is 0 and the point is skipped. */
 typedef struct {
     uint64_t end, stride, salt;

@@ -15,8 +15,8 @@ from vsbbf.kernel.buffers import DIGEST_BYTES
 from vsbbf.resp.arguments import Arguments, decode_name, parse_integer
 from vsbbf.resp.reader import MAX_OTHER_ARGUMENTS, CommandBatch
 from vsbbf.resp.replies import CommandError, EncodedReply, Value, encode_error, wrong_arity
+from vsbbf.resp.scandump import is_chunk
 from vsbbf.resp.session import Command, Session
-from vsbbf.resp.transfers import is_chunk
 from vsbbf.scheduling.cooperative import run_cooperatively
 
 _DEFAULT_CAPACITY = 100

@@ -10,11 +10,17 @@ from fastapi.responses import PlainTextResponse, StreamingResponse
 
 from vsbbf.edge.context import Context
 from vsbbf.filter.format.stream import Export
-from vsbbf.http.api import schemas
-from vsbbf.http.api.metrics import METRICS_TYPE, render_metrics
-from vsbbf.http.api.openapi import FILE_CONTENT, FILE_TYPE, NAME_DESCRIPTION, errors, json_body
 from vsbbf.http.batches import decode_name
 from vsbbf.http.bodies import BodyStream, read_spec_body
+from vsbbf.http.management import schemas
+from vsbbf.http.management.metrics import METRICS_TYPE, render_metrics
+from vsbbf.http.management.openapi import (
+    FILE_CONTENT,
+    FILE_TYPE,
+    NAME_DESCRIPTION,
+    errors,
+    json_body,
+)
 from vsbbf.limits import MAX_PAGE_FILTERS
 from vsbbf.store import listing
 from vsbbf.store.backend import Backend

@@ -45,14 +45,14 @@ class JetStreamError(ClusterUnavailableError):
         self.number = error.get("err_code")
 
 
-class Bus:
+class NatsConnection:
     """Wraps the NATS client, and connects anew whenever that gives up."""
 
     def __init__(self, address: Address) -> None:
         self.name = address.name
         self._address = address
         self._client = Client()
-        self.connections = 0
+        self.times_connected = 0
         """This count rises whenever messages may have been missed."""
         self._last_error_type = ""
         self._subscriptions: dict[str, Callable[[Msg], Awaitable[None]]] = {}
@@ -102,7 +102,7 @@ class Bus:
             connecting.cancel()
         if self._client.max_payload < 2 * MESSAGE_BYTES - (64 << 10):
             raise Error("NATS must have a max_payload of at least its default, 1 MB")
-        self.connections += 1
+        self.times_connected += 1
 
     async def close(self) -> None:
         self._is_closing = True
@@ -161,11 +161,11 @@ class Bus:
         return answer
 
     async def _note_reconnected(self) -> None:
-        self.connections += 1
+        self.times_connected += 1
 
     async def _note_closed(self) -> None:
         """Connect anew, since nats-py gives up for good on an error such as expired credentials."""
-        if self.connections and not (self._is_closing or self._reconnecting):
+        if self.times_connected and not (self._is_closing or self._reconnecting):
             _logger.error(
                 "NATS closed the connection (%s): connecting anew", self._client.last_error
             )

@@ -12,7 +12,7 @@ from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from vsbbf.edge.context import Context
-from vsbbf.edge.load import Reservation
+from vsbbf.edge.load_limits import Reservation
 from vsbbf.edge.request_metrics import BUCKET_SECONDS
 from vsbbf.errors import ClusterUnavailableError, NotReadyError
 from vsbbf.filter.stats import Stats
