@@ -132,7 +132,10 @@ def test_nothing_is_answered_before_recovery_ends(serve, data):
     with Client(server.url) as client:
         subject = client.create("a", capacity=1000, hashes=64, on_full="degrade")
         subject.add("key")
-        client.create("slow", capacity=10**7, hashes=64).add_many(range(250_000))
+        slow = client.create("slow", capacity=10**7, hashes=64)
+        # A replay lets requests in between records, and each request below needs several turns.
+        for start in range(0, 300_000, 3000):
+            slow.add_many(range(start, start + 3000))
     server.stop(signal.SIGKILL)
     server = serve("--resp-port", 0, env={"VSBBF_KERNEL": "numpy"}, ready=False)
     assert server.http.get("/healthz").status_code == 200
