@@ -85,7 +85,7 @@ class Endpoint:
         self._current = 0
         """Requests stay with one server until it fails."""
         self.over_capacity: set[str] = set()
-        """These are the filters of which the server said so at their last insert."""
+        """These filters were over capacity at their last insert."""
         self.doubts: dict[str, str] = {}
         """This maps each filter whose last answer was in doubt to the reason."""
         self._retries = retries

@@ -1,4 +1,4 @@
-"""Writes each operation of the client once, for the sync and the async shell to run."""
+"""Defines each operation of the client once, for the sync and the async shell to run."""
 
 import json
 import logging

@@ -1,4 +1,4 @@
-"""Writes what a guard does once, for the sync and the async shell to run.
+"""Defines what a guard does once, for the sync and the async shell to run.
 
 A flow yields calls on the filter and the store, and is sent their results, awaited if need be.
 """

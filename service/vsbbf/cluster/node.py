@@ -34,15 +34,11 @@ class Node:
         snapshot_after: int,
     ) -> None:
         self.shard_count = shard_count
-        self._connection, self._budget = (
-            (connection := NatsConnection(address)),
-            Budget(budget_bytes),
-        )
+        self._connection = connection = NatsConnection(address)
+        self._budget = Budget(budget_bytes)
         self._shard_logs = [Stream(connection, f"shard-{number}") for number in range(shard_count)]
-        self._catalogue_log, self._snapshots = (
-            Stream(connection, "catalogue"),
-            Stream(connection, "snapshots"),
-        )
+        self._catalogue_log = Stream(connection, "catalogue")
+        self._snapshots = Stream(connection, "snapshots")
         self.catalogue = CatalogueReplica(
             connection, self._catalogue_log, self._snapshots, snapshot_after
         )

@@ -134,9 +134,8 @@ class Follower:
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self._doubt_when_ended(connection.listen(self._written)))
                     await connection.track()
-                    await connection.call(
-                        "SCAN", 0, "COUNT", 1
-                    )  # so that a refusal comes at the start
+                    # If the store refuses to be scanned, this finds out at the start.
+                    await connection.call("SCAN", 0, "COUNT", 1)
                     fences = Fences(connection)
                     tasks.create_task(self._doubt_when_ended(fences.run()))
                     if await fences.pass_one():

@@ -41,7 +41,7 @@ class AsgiServer(uvicorn.Server):
         self._serving = asyncio.create_task(self.serve(sockets=[]))
 
     def common_headers(self) -> Headers:
-        """Return the headers that every response has, which is its date."""
+        """Return the headers that every response carries. The date is the only one."""
         return self.server_state.default_headers
 
     async def drain(self, seconds: int) -> None:
@@ -179,7 +179,7 @@ class AsgiRequests(HttpToolsProtocol):
 
 
 class _PausedWhileQueued(FlowControl):
-    """Reads no further while requests are queued, which uvicorn would do after each response."""
+    """Keeps reading paused while requests are queued. uvicorn resumes it after each response."""
 
     def __init__(self, transport: asyncio.Transport, queued: Sized) -> None:
         super().__init__(transport)

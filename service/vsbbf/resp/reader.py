@@ -69,8 +69,10 @@ class CommandReader:
         self._max_keys = min(SLICE_KEYS, limits.max_batch_keys)
         self._may_be_batch = True
         """This is False once the first command in the buffer has been tried as a batch."""
-        self._argument_count = self._arguments_left = self._checked = 0
-        """These track a command whose first line is read: its arguments, and the whole part."""
+        self._argument_count = self._arguments_left = 0
+        """Once a command's first line is read, these count its arguments and those yet to come."""
+        self._checked = 0
+        """The arguments of that command which have arrived whole end at this offset."""
 
     @property
     def is_between_commands(self) -> bool:

@@ -1,1 +1,1 @@
-"""Keeps named filters inside the budget. It knows no protocol and no file format."""
+"""Keeps named filters inside the budget. It knows no protocol and no data directory."""

@@ -118,7 +118,7 @@ class Segment(NamedTuple):
         return fields + self._replace(serial=0)._checksum(fields, 0)
 
     def decode_synced_position(self, data: bytes) -> SyncedPosition:
-        """Decode such a note. If it is not intact, the position is all zeros."""
+        """Decode how far the log is on disk. If the data is damaged, the position is all zeros."""
         serial, offset = _SYNCED_POSITION.unpack_from(data.ljust(_SYNCED_POSITION.size))
         intact = data == self._replace(serial=serial).encode_synced_position(offset)
         return SyncedPosition(serial, offset) if intact else SyncedPosition()

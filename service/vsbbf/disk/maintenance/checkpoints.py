@@ -77,9 +77,8 @@ class Checkpoints:
 
     async def take(self, new_segment: bool = True) -> None:
         """Take a checkpoint. A start after damage has its new segment, and skips steps 1 and 3."""
-        if (
-            new_segment and self._segment_start is None
-        ):  # a retry keeps it, or each would add a file
+        # A retry keeps the segment that the first attempt began, or each would add a file.
+        if new_segment and self._segment_start is None:
             await self._wal.propose(
                 RecordKind.NEXT_SEGMENT, on_durable=self._note_segment_start, may_use_reserve=True
             )

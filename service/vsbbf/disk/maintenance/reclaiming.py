@@ -39,7 +39,7 @@ class Reclaimer:
         checkpoints: Checkpoints,
         save: Callable[[Entry], Awaitable[None]],
     ) -> None:
-        """Set it up. `save` must give one filter a new snapshot, under its lock."""
+        """`save` must give one filter a new snapshot, under its lock."""
         self._directory, self._wal, self._reserve = directory, wal, reserve
         self._checkpoints, self._save = checkpoints, save
 

@@ -67,11 +67,11 @@ def _keep_damaged_files(scan: DirectoryScan) -> list[Path]:
     paths = list(scan.found_manifest.damaged)
     if scan.damage:
         paths = [directory.synced_path, *map(directory.segment_path, directory.segments())]
-        sound = set(intact_ids)
+        intact = set(intact_ids)
         snapshots = [
             directory.snapshot_path(filter_id, number)
             for filter_id, number in directory.snapshots()
-            if filter_id not in sound
+            if filter_id not in intact
         ]
     else:  # an earlier release left the snapshots of damaged filters where they were
         set_aside = (scan.snapshot_path(each) for each in bases if bases[each].damage)
@@ -86,7 +86,7 @@ def _keep_damaged_files(scan: DirectoryScan) -> list[Path]:
 
 
 def _repair_directory(scan: DirectoryScan) -> None:
-    """Bring a directory that has lost nothing to the state that the scan found it to mean."""
+    """Write the scan's repairs to a directory that has lost nothing."""
     directory, found = scan.directory, scan.found_manifest
     for repair in scan.repairable_damage:
         _logger.warning("%s. It is repaired, and nothing is lost", repair)

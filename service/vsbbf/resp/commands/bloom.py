@@ -89,7 +89,7 @@ def _encode_replies(session: Session, batch: CommandBatch, flags: bytearray) -> 
 async def _collect_batch(
     session: Session, name: bytes, keys: Arguments, inserting: bool, many: bool
 ) -> CommandBatch:
-    """Make a batch of one command whose keys the reader could not hash in one step."""
+    """Make a batch of one command whose keys the reader has not hashed."""
     lengths, limits = array("I", [keys.left if many else 0]), session.limits
     slices = keys.digests(limits.max_key_bytes)
     steps = collect_digests(slices, limits.max_batch_keys, session.reservation)
