@@ -63,7 +63,7 @@ def soak(request):
 def each_kernel(request, monkeypatch):
     assert kernel.NAME == "c", "the tests need the C kernel: install a compiler and run make clean"
     if request.param == "numpy":
-        for function in set(kernel.__all__) - {"NAME"}:
+        for function in filter(str.islower, kernel.__all__):
             monkeypatch.setattr(kernel, function, getattr(fallback, function))
 
 

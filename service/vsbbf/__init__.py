@@ -1,6 +1,11 @@
 """vsbbf offers Variably-Sized Block Bloom Filters, in-process and as a service.
 
-The names in `__all__` are the whole public API. Every submodule is private.
+    seen = vsbbf.Filter(capacity="10M", error_rate="0.1%")
+    seen.add("a")
+    assert "a" in seen
+
+The client for a server is `vsbbf_client`. The names in `__all__` are the whole public API, and
+every submodule is private.
 """
 
 from importlib import import_module
@@ -19,8 +24,8 @@ from vsbbf.errors import (
 )
 
 if TYPE_CHECKING:
-    from vsbbf.filter.in_process import Filter
     from vsbbf.filter.stats import BlockStats, LayerStats, Stats, Window
+    from vsbbf.in_process.filter import Filter
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,6 +50,11 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         # These need numpy, which the command line's client commands should not wait for.
         if name in __all__:
-            module = "in_process" if name == "Filter" else "stats"
-            return getattr(import_module(f"vsbbf.filter.{module}"), name)
+            module = "in_process.filter" if name == "Filter" else "filter.stats"
+            globals()[name] = value = getattr(import_module(f"vsbbf.{module}"), name)
+            return value
         raise AttributeError(f"module 'vsbbf' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        """List the names that are not loaded yet too, for `help` and for completion."""
+        return sorted({*globals(), *__all__})

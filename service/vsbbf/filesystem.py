@@ -1,20 +1,35 @@
 """Writes files so that they survive a crash. No other module syncs a file itself."""
 
 import errno
-import fcntl
 import os
 import secrets
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from stat import S_IMODE, S_ISREG
+from typing import BinaryIO
+
+try:
+    import fcntl
+except ImportError:  # Windows
+    fcntl = None  # type: ignore[assignment]
 
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY)
 
 
 def write_file(path: Path, chunks: Iterable[bytes]) -> None:
+    """Write a user's file. A pipe or a device is written into, and any other file is replaced."""
+    with suppress(FileNotFoundError):
+        if not S_ISREG(path.stat().st_mode):
+            with path.open("wb") as file:
+                file.writelines(chunks)
+            return
     path = Path(os.path.realpath(path))  # a link stays one
     replace_file(path, chunks)
-    sync_path(path.parent)
+    if sys.platform != "win32":  # Windows cannot open a directory.
+        sync_path(path.parent)
 
 
 def replace_file(path: Path, chunks: Iterable[bytes]) -> None:
@@ -28,7 +43,7 @@ def staged_file(path: Path, chunks: Iterable[bytes]) -> Iterator[Path]:
     """Write and sync a temporary file beside `path`. It is deleted unless it is renamed."""
     staged = path.with_name(f".vsbbf-{secrets.token_hex(8)}.partial")
     try:
-        with staged.open("xb") as file:
+        with _create_like(path, staged) as file:
             file.writelines(chunks)
             file.flush()
             sync_file(file.fileno())
@@ -38,6 +53,21 @@ def staged_file(path: Path, chunks: Iterable[bytes]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             staged.unlink()
+
+
+def _create_like(model: Path, path: Path) -> BinaryIO:
+    """Create a file with the mode of another, and with its owner if we may. That need not exist."""
+    try:
+        status = model.stat()
+    except FileNotFoundError:
+        return path.open("xb")
+    file = open(path, "xb", opener=partial(os.open, mode=0o600))  # noqa: SIM115
+    for owner in (-1, status.st_uid):
+        with suppress(AttributeError, OSError):
+            os.chown(path, owner, status.st_gid)
+    with suppress(OSError):  # Not every file system has modes.
+        path.chmod(S_IMODE(status.st_mode))
+    return file
 
 
 def sync_file(descriptor: int, data_only: bool = False) -> None:

@@ -1,58 +1,37 @@
 """Defines the flags that several commands share, and parses values as people type them."""
 
-import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
-from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 
-from vsbbf.errors import quote
+from vsbbf import units
+from vsbbf.errors import InvalidSpecError
 
-_NUMBER = r"(\d{1,20}(?:\.\d{0,20})?|\.\d{1,20})(e[-+]?\d{1,2})?"
-_COUNT_UNITS = {"": 1, "k": 10**3, "m": 10**6, "b": 10**9, "g": 10**9, "t": 10**12}
-_TIME_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+T = TypeVar("T")
 
 
 def option(description: str, *names: str, **more: Any) -> Any:
     return typer.Option(*names, help=description, **more)
 
 
-def _scaled(text: str, units: dict[str, Any], examples: str) -> Fraction:
-    plain = text.strip().lower().replace("_", "")
-    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", plain):
-        plain = plain.replace(",", "")
-    match = re.fullmatch(rf"{_NUMBER} ?([a-z%]*)", plain, re.ASCII)
-    if match is None or match[3] not in units:
-        raise typer.BadParameter(f"write it like {examples}, not {quote(text)}")
-    return Fraction(match[1] + (match[2] or "")) * Fraction(units[match[3]])
+def _for_a_flag(parse: Callable[[str], T]) -> Callable[[str], T]:
+    def parse_flag(text: str) -> T:
+        try:
+            return parse(text)
+        except InvalidSpecError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return parse_flag
 
 
-def parse_count(text: str) -> int:
-    count = _scaled(text, _COUNT_UNITS, "5000, 10M or 1e9")
-    if count.denominator != 1:
-        raise typer.BadParameter(f"{quote(text)} is not a whole number")
-    return int(count)
-
-
-def parse_rate(text: str) -> float:
-    return float(_scaled(text, {"": 1, "%": Fraction(1, 100)}, "0.001, 0.1% or 1e-6"))
-
-
-def parse_seconds(text: str) -> float:
-    if text.strip().endswith("M"):
-        raise typer.BadParameter("write m for minutes, or a month as 30d")
-    return float(_scaled(text, _TIME_UNITS, "90s, 15m, 12h or 7d"))
-
-
-def _parse_hashes(text: str) -> float | str:
-    try:
-        return text if text == "paper" else float(Fraction(text[:40]) if "/" in text else text)
-    except (ValueError, ZeroDivisionError):
-        raise typer.BadParameter(f"write it like 7, 2.5, 7/2 or paper, not {quote(text)}") from None
-
+parse_count = _for_a_flag(units.parse_count)
+parse_rate = _for_a_flag(units.parse_rate)
+parse_seconds = _for_a_flag(units.parse_seconds)
+_parse_hashes = _for_a_flag(units.parse_hashes)
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The filter.")]
 AsJson = Annotated[bool, option("Print JSON, for scripts.", "--json")]

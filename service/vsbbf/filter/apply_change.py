@@ -25,9 +25,4 @@ def apply(core: Core, change: Change) -> Steps[None]:
         case Cleared():
             yield from core.clear()
         case Shrunk(plans, error_rate, on_full):
-            core.removals += 1
-            core.error_rate, core.on_full = error_rate, on_full
-            for generation in core.generations:
-                generation.forget_active_layer()
-            for layer, plan in zip(core.layers, plans, strict=True):
-                yield from layer.shrink(plan)
+            yield from core.shrink(plans, error_rate, on_full)

@@ -9,42 +9,39 @@ Without a window there is one generation. With one, time is cut into spans, and 
 into a generation of its own. The generations form a ring with one slot more than the window spans,
 since the newest has only just begun. Nothing runs on a timer: a query skips the generations that
 have expired, and the first insert of a new span empties the slot that it needs.
+
+For a single key, kernel/c/single_key.h does what `query` and `insert` do, on the same fields. A
+change to those two needs the same change there, and a test compares them.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
+from vsbbf import kernel
 from vsbbf.errors import FilterFullError
 from vsbbf.filter.changes import Counted, Journal, Renewed
 from vsbbf.filter.generation import Generation
 from vsbbf.filter.layer import Layer
-from vsbbf.filter.sizing.plan import Growth, Plan
+from vsbbf.filter.sizing.plan import Growth, LayerPlan, Plan
+from vsbbf.filter.spec import OnFull
 from vsbbf.kernel.buffers import DIGEST_BYTES, SLICE_DIGEST_BYTES, Bytes
 from vsbbf.memory.budget import FILTER_BOOKKEEPING_BYTES, Budget
-from vsbbf.scheduling.clock import Clock
+from vsbbf.scheduling.clock import Clock, system_clock_behind
 from vsbbf.scheduling.steps import SLICE_KEYS, Steps, finish
 
 REFUSED = 2
 """Among an insert's flags, this stands for a key that a full filter did not take."""
 
+_NEVER = -(2**63)
 _NEGATE = bytes([1]) + bytes(255)
 _REFUSE_ABSENT = bytes([REFUSED]) + bytes(255)
 
 
-@dataclass(slots=True)
-class KeyCounters:
-    """Counts the keys that a filter has been sent since the process started."""
-
-    inserted_keys: int = 0
-    queried_keys: int = 0
-    present_keys: int = 0
-
-
-class Core:
+class Core(kernel.CoreBase):
     """Holds a filter's generations, and routes digests to them. It has no name and no lock."""
 
     def __init__(self, plan: Plan, budget: Budget, clock: Clock) -> None:
@@ -52,21 +49,25 @@ class Core:
         budget.take(FILTER_BOOKKEEPING_BYTES)
         self.plan = plan
         self.budget = budget
+        self.window_seconds = plan.window.seconds if plan.window else 0
         self.clock = clock
+        self.clock_id, self.clock_epoch = system_clock_behind(clock)
         self._growth = Growth(budget, plan.expansion)
         # A shrink can move these two away from the plan.
         self.error_rate = plan.error_rate
         self.on_full = plan.on_full
-        self.counters = KeyCounters()
+        # These count the keys that the filter has been sent since the process started.
+        self.inserted_keys = self.queried_keys = self.present_keys = 0
         self.journal: Journal | None = None
         self.removals = 0
-        """This counts the changes that took live bits away, which an export cannot survive."""
+        """This rises before live bits are taken away, which a reader under way cannot survive."""
+        self.renewals = 0
+        """This rises before the bits of an expired generation are taken away."""
         now = self.current_number()
-        self.generations = [
+        self.generations: list[Generation] = [
             Generation(slot, plan.latest_number(slot, now)) for slot in range(plan.slots)
         ]
-        self._redated_until = -math.inf
-        """Up to this number, a generation is ahead of the clock only because of `redate`."""
+        self.redated_until = _NEVER
 
     @classmethod
     def create(cls, plan: Plan, budget: Budget, clock: Clock) -> Steps[Core]:
@@ -105,6 +106,15 @@ class Core:
             return self.generations[0].over_capacity
         return any(generation.over_capacity for generation in self.live())
 
+    @property
+    def is_read_only(self) -> bool:
+        return self.generations[0].layers[0].is_read_only
+
+    @property
+    def may_insert_one(self) -> bool:
+        """Return whether `insert_one` may be tried. It knows nothing of journals or refusals."""
+        return not (self.journal or (self.on_full == "reject" and self.over_capacity))
+
     def current_number(self) -> int:
         """Return the number of the generation that the clock points at."""
         window = self.plan.window
@@ -123,11 +133,14 @@ class Core:
 
     def query(self, digests: Bytes) -> bytearray:
         """Flag the keys of one slice that may be present."""
-        present = bytearray(len(digests) // DIGEST_BYTES)
-        counters = self.counters
-        for generation in self.live() if self.plan.window else self.generations:
-            counters.present_keys += generation.query(digests, present)
-        counters.queried_keys += len(present)
+        if (is_present := self.query_one(digests)) is not None:
+            return bytearray((is_present,))
+        keys, found = len(digests) // DIGEST_BYTES, 0
+        present = bytearray(keys)
+        for generation in self.live():
+            found += generation.query(digests, present)
+        self.queried_keys += keys
+        self.present_keys += found
         return present
 
     def insert(self, digests: Bytes) -> Steps[bytearray]:
@@ -150,7 +163,7 @@ class Core:
                     if self.journal:
                         self.journal(Counted(older.slot, older.count, older.over_capacity))
             added += present.translate(_NEGATE)
-        self.counters.inserted_keys += len(added)
+        self.inserted_keys += len(added)
         return added
 
     def insert_at_once(self, digests: Bytes, may_set_bits: bool) -> bytearray | None:
@@ -158,6 +171,8 @@ class Core:
 
         Without `may_set_bits`, only keys that are all there already can be inserted.
         """
+        if may_set_bits and self.may_insert_one and (new := self.insert_one(digests)) is not None:
+            return bytearray((new,))
         keys, number = len(digests) // DIGEST_BYTES, self._number_for_inserts()
         generation = self.generations[number % len(self.generations)]
         if keys > SLICE_KEYS or generation.number < number:
@@ -169,7 +184,7 @@ class Core:
                 return finish(self.insert(digests))
         if not generation.has_all(digests):
             return None
-        self.counters.inserted_keys += keys
+        self.inserted_keys += keys
         return bytearray(keys)
 
     def insert_while_there_is_room(self, digests: Bytes) -> Steps[bytearray]:
@@ -202,6 +217,23 @@ class Core:
             if current_number is not None:
                 generation.number = self.plan.latest_number(generation.slot, current_number)
 
+    def shrink(self, plans: Sequence[LayerPlan], error_rate: float, on_full: OnFull) -> Steps[None]:
+        """Cut every layer down to its plan. If this is cut short, it can be run again."""
+        self.removals += 1
+        rest, folded = iter(plans), []
+        for generation in self.generations:
+            folded.append((yield from generation.folded(rest)))
+        # In one statement, so that nobody sees a filter whose layers are only partly shrunk.
+        self.generations, self.error_rate, self.on_full = folded, error_rate, on_full
+        self.removals += 1
+        for layer in self.layers:
+            yield from layer.trim()
+
+    def take_counters(self, other: Core) -> None:
+        """Go on counting traffic from where a filter that this one replaces has stopped."""
+        self.inserted_keys, self.queried_keys = other.inserted_keys, other.queried_keys
+        self.present_keys = other.present_keys
+
     def redate(self) -> None:
         """Take the keys of a file that is dated in the future as inserted now.
 
@@ -212,7 +244,7 @@ class Core:
         for generation in self.generations:
             if generation.number > now:
                 generation.number = now + (generation.slot - now) % self.plan.slots
-                self._redated_until = max(self._redated_until, generation.number)
+                self.redated_until = max(self.redated_until, generation.number)
 
     def release(self) -> Steps[None]:
         """Give all the memory back. The filter cannot be used afterwards."""
@@ -227,6 +259,7 @@ class Core:
         if generation.number < number:
             if self.journal:
                 self.journal(Renewed(number))
+            self.renewals += 1
             yield from generation.clear()
             generation.number = number
         return generation
@@ -240,7 +273,7 @@ class Core:
         # After the clock steps back, keys keep going to the newest generation: late, never early.
         newest = max(generation.number for generation in self.generations)
         now = self.current_number()
-        return max(now, newest) if newest > self._redated_until else now
+        return max(now, newest) if newest > self.redated_until else now
 
     def _require_room(self, digests: Bytes) -> Steps[None]:
         generation = yield from self._current()

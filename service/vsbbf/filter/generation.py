@@ -19,10 +19,11 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import compress
 
+from vsbbf import kernel
 from vsbbf.errors import OverBudgetError
 from vsbbf.filter.changes import Counted, Grew, Inserted, Journal
 from vsbbf.filter.layer import Layer
@@ -38,24 +39,19 @@ _SALT_STEP = 0x9E3779B97F4A7C15
 _OVERFLOW_PARTS = 256
 
 
-class Generation:
+class Generation(kernel.GenerationBase):
     """Holds a chain of layers, and chooses which of them takes new keys."""
 
-    __slots__ = ("_active", "count", "layers", "number", "over_capacity", "room", "salt", "slot")
+    __slots__ = ("over_capacity", "salt", "slot")
 
     def __init__(self, slot: int, number: int) -> None:
         self.slot = slot
         self.salt = slot * _SALT_STEP % 2**64
         """The salt makes a window's generations err independently, so that their rates add up."""
         self.number = number
-        """This numbers the span of a window's time that it holds, counted from the Unix epoch."""
         self.layers: list[Layer] = []
-        self.count = 0
-        """This counts the keys whose last insert went here."""
+        self.count = self.active = self.room = 0
         self.over_capacity = False
-        self._active = 0
-        self.room = 0
-        """The active layer takes this many more new keys before the choice is made again."""
 
     @property
     def capacity(self) -> int:
@@ -100,7 +96,7 @@ class Generation:
                 if 0 not in bytes(present):
                     return
                 yield from self._make_room(error_rate, growth, journal)
-            active = self.layers[self._active]
+            active = self.layers[self.active]
             for layer in self.layers:
                 if layer is not active:
                     layer.query(digests, present)
@@ -110,7 +106,7 @@ class Generation:
             if added and journal:
                 new = digests[: done * DIGEST_BYTES]
                 new = new if added == done else unflagged(new, present[:done])
-                journal(Inserted(self.slot, self._active, new))
+                journal(Inserted(self.slot, self.active, new))
             if done == len(present):
                 return
             digests = memoryview(digests)[done * DIGEST_BYTES :]
@@ -128,9 +124,17 @@ class Generation:
         self.forget_active_layer()
         self.count = 0
         while len(self.layers) > 1:
-            yield from self.layers.pop().release()
+            yield from self.layers.pop().discard()
         yield from self.layers[0].clear()
         self.over_capacity = False
+
+    def folded(self, plans: Iterator[LayerPlan]) -> Steps[Generation]:
+        """Return a generation to take this one's place, with each layer folded to the next plan."""
+        generation = Generation(self.slot, self.number)
+        generation.count, generation.over_capacity = self.count, self.over_capacity
+        for layer in self.layers:
+            generation.layers.append((yield from layer.folded(next(plans))))
+        return generation
 
     def choose_active_layer(self, strict: bool) -> bool:
         """Make the newest layer that has room the active one, and return whether there is any.
@@ -139,7 +143,7 @@ class Generation:
         """
         for index in reversed(range(len(self.layers))):
             if room := _sure_room(self.layers[index], strict):
-                self._active, self.room = index, room
+                self.active, self.room = index, room
                 return True
         return False
 
@@ -160,19 +164,19 @@ class Generation:
                     if journal:
                         journal(Grew(self.slot, plan))
                     yield from layer.clear()
-                    self._active = len(self.layers) - 1
+                    self.active = len(self.layers) - 1
                     self.room = max(_sure_room(layer, strict=True), 1)
                     return
         if journal and not self.over_capacity:
             journal(Counted(self.slot, self.count, True))
         self.over_capacity = True
         if growth is None and len(self.layers) == 1:
-            self._active, self.room = 0, sys.maxsize
+            self.active, self.room = 0, sys.maxsize
             return
         # The last layer may be tiny, and once saturated would report every key present.
         self.room = room = self.capacity // _OVERFLOW_PARTS + 1
         rates = [layer.error_rate(after_keys=room) for layer in self.layers]
-        self._active = rates.index(min(rates))
+        self.active = rates.index(min(rates))
 
 
 def overfull(plan: LayerPlan, fills: Sequence[float]) -> bool:

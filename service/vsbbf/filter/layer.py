@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -19,30 +20,28 @@ from vsbbf.scheduling.steps import SLICE_BYTES, Steps
 SLICE_WORDS = SLICE_BYTES // 8
 
 
-class Layer:
+class Layer(kernel.LayerBase):
     """Holds a layer's bits and the table through which the kernel probes them."""
 
-    __slots__ = ("_bits", "_pages", "_table", "count", "plan")
+    __slots__ = ("_bits", "_pages", "_table", "plan")
 
     def __init__(self, plan: LayerPlan, salt: int, memory: Budget | memoryview) -> None:
-        """Make an empty layer within a budget, or a read-only one over bits not yet counted."""
+        """Make an empty layer within a budget, or one over bits that are not counted yet."""
         self.plan = plan
         self.count = 0
-        """This counts the keys that changed a bit."""
-        self._table = plan.shape.table(salt)
         self._pages: Pages | None = None
         if isinstance(memory, Budget):
             self._pages = Pages(plan.shape.size_bits // 8, memory)
             memory = self._pages.view
-        self._bits = memory
+        self._use(plan.shape.table(salt), memory)
 
     @property
     def shape(self) -> Shape:
         return self.plan.shape
 
     @property
-    def released(self) -> bool:
-        return not self._bits
+    def is_read_only(self) -> bool:
+        return self._bits.readonly
 
     @property
     def charged_bytes(self) -> int:
@@ -81,8 +80,10 @@ class Layer:
     def absorb(self, block: int, start: int, words: Words) -> None:
         """OR one slice into a block."""
         target = self.words(block)[start : start + len(words)]
-        self.tally(block, words & ~target)
-        target |= words
+        table, at = self._table, ONES + self.shape.table_slots[block]
+        ones = table[at] + count_ones(words & ~target)
+        # In one statement, so that no exception can part the bits from their count.
+        target[:], table[at] = target | words, ones
 
     def tally(self, block: int, words: Words) -> None:
         """Count bits that reached a block without the kernel."""
@@ -99,36 +100,46 @@ class Layer:
         """Return what the layer would cost with blocks of these sizes."""
         return charge_for(covering_pages(self._byte_ranges(sizes))) if self._pages else 0
 
-    def shrink(self, plan: LayerPlan) -> Steps[None]:
-        """Fold and drop blocks where they lie, down to the plan's sizes.
+    def folded(self, plan: LayerPlan) -> Steps[Layer]:
+        """Fold blocks where they lie, and return a layer of the plan's sizes on the same pages.
 
-        Folding only adds bits to the part that stays, so queries are right throughout. The rest is
-        given up only once the table no longer points into it.
+        Folding only adds bits to the part that stays, so this layer still answers rightly. Once the
+        new one has taken its place, `trim` gives the rest up.
         """
-        assert self._pages
-        ones = [0] * len(plan.shape.sizes)
-        for block, size in enumerate(plan.shape.sizes):
-            if size:
-                ones[block] = yield from _fold(self.words(block), size // 64)
         table = self._table[:]
-        for slot, size, count in zip(self.shape.table_slots, plan.shape.sizes, ones, strict=True):
+        blocks = zip(self.shape.table_slots, plan.shape.sizes, strict=True)
+        for block, (slot, size) in enumerate(blocks):
             table[MASKS + slot] = max(size - 1, 0)
-            table[ONES + slot] = count
+            table[ONES + slot] = (yield from _fold(self.words(block), size // 64)) if size else 0
         # A skipped point still touches the byte at its offset: keep that off the freed pages.
         first_kept = self._byte_ranges(plan.shape.sizes)[0][0] * 8
         for slot in range(POINT_BITS):
             if not table[MASKS + slot]:
                 table[OFFSETS + slot] = first_kept
-        # In one step, so that no exception can leave a table that the plan does not describe.
-        self._table, self.plan = table, plan
-        yield from self._pages.keep_only(self._byte_ranges(plan.shape.sizes))
+        layer = Layer(plan, 0, self._bits)
+        layer.count, layer._pages = self.count, self._pages
+        layer._use(table, self._bits)
+        return layer
 
-    def release(self) -> Steps[None]:
-        """Give the memory back. A later probe fails, where zeroed bits would say "absent"."""
-        self._bits = memoryview(b"")
+    def trim(self) -> Steps[None]:
+        """Give back the pages that hold none of the blocks."""
+        assert self._pages
+        yield from self._pages.keep_only(self._byte_ranges(self.shape.sizes))
+
+    def discard(self) -> Steps[None]:
+        """Give back the memory of keys that are forgotten. Whoever still reads it sees zeros."""
         if self._pages:
             pages, self._pages = self._pages, None
             yield from pages.keep_only([])
+
+    def release(self) -> Steps[None]:
+        """Give the memory back. A later probe fails, where zeroed bits would say "absent"."""
+        self._use(self._table, memoryview(b""))
+        yield from self.discard()
+
+    def _use(self, table: array[int], bits: memoryview) -> None:
+        self._table, self._bits = table, bits
+        self.bind(table, bits)
 
     def _byte_range(self, block: int, size_bits: int) -> tuple[int, int]:
         start = self._table[OFFSETS + self.shape.table_slots[block]] // 8

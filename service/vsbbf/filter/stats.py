@@ -40,6 +40,12 @@ class LayerStats:
     generation: int | None
     blocks: list[BlockStats]
 
+    def __repr__(self) -> str:
+        return (
+            f"<LayerStats count={self.count:,} capacity={self.capacity:,} bits={self.bits:,} "
+            f"fill={self.fill:.3g} blocks={len(self.blocks)}>"
+        )
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Stats:
@@ -66,6 +72,13 @@ class Stats:
     layers: list[LayerStats]
     epoch: str = ""
     complete: bool = False
+
+    def __repr__(self) -> str:
+        return (
+            f"<Stats count={self.count:,} capacity={self.capacity:,} "
+            f"estimated_error_rate={self.estimated_error_rate:.3g} error_rate={self.error_rate:g} "
+            f"memory_bytes={self.memory_bytes:,} layers={len(self.layers)}>"
+        )
 
 
 def new_epoch() -> str:
@@ -131,9 +144,9 @@ def describe(
         on_full=core.on_full,
         window=core.plan.window,
         expansion=core.plan.expansion,
-        inserted_keys=core.counters.inserted_keys,
-        queried_keys=core.counters.queried_keys,
-        present_keys=core.counters.present_keys,
+        inserted_keys=core.inserted_keys,
+        queried_keys=core.queried_keys,
+        present_keys=core.present_keys,
         layers=layers,
     )
 

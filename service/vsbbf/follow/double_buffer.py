@@ -71,7 +71,8 @@ class DoubleBuffer:
 
     async def _serve(self, core: Core) -> None:
         async with self._writer:
-            old, self.serving, core.counters = self.serving, core, self.serving.counters
+            core.take_counters(self.serving)
+            old, self.serving = self.serving, core
             self.is_complete, self._building = core is not self._empty, None
         if old is not self._empty:
             finish(old.release())  # in one step: this may be cancelled at any pause

@@ -1,6 +1,6 @@
 """Offers the loops over keys under one name: in C where that was built, else in numpy.
 
-Each function is documented in fallback.py or fallback_resp.py, and gives the same results in c/.
+Each function and base type is documented in a fallback module, and gives the same results in c/.
 """
 
 import os
@@ -11,14 +11,22 @@ from typing import TYPE_CHECKING, Literal
 
 __all__ = [
     "NAME",
+    "CoreBase",
+    "FilterBase",
+    "GenerationBase",
+    "LayerBase",
     "encode_flags",
     "encode_replies",
     "hash_arguments",
     "hash_commands",
+    "hash_integers",
     "hash_keys",
     "hash_lines",
     "hash_prefixed",
+    "hash_ranges",
     "hash_strings",
+    "hash_utf32",
+    "hash_views",
     "insert",
     "query",
     "skip_arguments",
@@ -48,8 +56,11 @@ NAME, _module = _load()
 
 if TYPE_CHECKING:
     from vsbbf.kernel import _native as _chosen
+    from vsbbf.kernel.fallback_bases import CoreBase, FilterBase, GenerationBase, LayerBase
 else:
     _chosen = _module
+    CoreBase, FilterBase = _module.CoreBase, _module.FilterBase
+    GenerationBase, LayerBase = _module.GenerationBase, _module.LayerBase
 
 hash_keys = _chosen.hash_keys
 hash_lines = _chosen.hash_lines
@@ -57,6 +68,10 @@ hash_prefixed = _chosen.hash_prefixed
 hash_commands = _chosen.hash_commands
 hash_strings = _chosen.hash_strings
 hash_arguments = _chosen.hash_arguments
+hash_integers = _chosen.hash_integers
+hash_ranges = _chosen.hash_ranges
+hash_views = _chosen.hash_views
+hash_utf32 = _chosen.hash_utf32
 insert = _chosen.insert
 query = _chosen.query
 skip_arguments = _chosen.skip_arguments

@@ -1,6 +1,7 @@
-"""Defines the buffers that the kernel works on: digests, flags, and the words of a layer."""
+"""Defines what the kernel works on: keys, digests, flags, and the words of a layer."""
 
-from typing import TypeAlias
+from typing import Any, SupportsIndex, TypeAlias
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,13 @@ from vsbbf.scheduling.steps import SLICE_KEYS
 DIGEST_BYTES = 16
 SLICE_DIGEST_BYTES = SLICE_KEYS * DIGEST_BYTES
 
+Key: TypeAlias = str | bytes | SupportsIndex | UUID
+"""A key may not be a mutable buffer, since a stream could refill that before it is hashed."""
+
 Bytes: TypeAlias = bytes | bytearray | memoryview
+
+Buffer: TypeAlias = Bytes | NDArray[Any]
+"""An array among these must be contiguous."""
 
 Flags: TypeAlias = bytearray | memoryview
 """Flags are one byte for each key. The kernel sets it to 1 if the key is present, else 0.

@@ -8,12 +8,21 @@ from __future__ import annotations
 import re
 import sys
 from array import array
+from typing import cast
 
 import mmh3
 import numpy as np
 from numpy.typing import NDArray
 
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes, Flags
+from vsbbf.kernel.fallback_bases import CoreBase as CoreBase
+from vsbbf.kernel.fallback_bases import FilterBase as FilterBase
+from vsbbf.kernel.fallback_bases import GenerationBase as GenerationBase
+from vsbbf.kernel.fallback_bases import LayerBase as LayerBase
+from vsbbf.kernel.fallback_columns import hash_integers as hash_integers
+from vsbbf.kernel.fallback_columns import hash_ranges as hash_ranges
+from vsbbf.kernel.fallback_columns import hash_utf32 as hash_utf32
+from vsbbf.kernel.fallback_columns import hash_views as hash_views
 from vsbbf.kernel.fallback_resp import encode_replies as encode_replies
 from vsbbf.kernel.fallback_resp import hash_arguments as hash_arguments
 from vsbbf.kernel.fallback_resp import hash_commands as hash_commands
@@ -139,16 +148,16 @@ def hash_strings(text: Bytes, max_key_bytes: int, /) -> bytes | None:
 
 
 def hash_keys(keys: list[object], max_key_bytes: int = sys.maxsize, /) -> bytes | None:
-    """Hash keys, or return None unless each is a plain str, bytes or 64-bit int, and fits."""
+    """Hash keys, or return None unless each is text, plain bytes or a 64-bit int, and fits."""
     digests = []
     for key in keys:
         if type(key) is bytes:
             data = key
         elif type(key) is int and -(2**63) <= key < 2**63:
             data = b"%d" % key
-        elif type(key) is str:
+        elif issubclass(type(key), str):
             try:
-                data = key.encode()
+                data = str.encode(cast(str, key))
             except UnicodeEncodeError:
                 return None
         else:

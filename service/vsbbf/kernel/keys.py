@@ -4,15 +4,14 @@ import operator
 import sys
 from collections.abc import Iterable
 from itertools import islice
-from typing import SupportsIndex, TypeAlias
+from uuid import UUID
 
 from vsbbf import kernel
 from vsbbf.errors import InvalidKeyError, TooLargeError, quote
-from vsbbf.kernel.buffers import DIGEST_BYTES
+from vsbbf.kernel.buffers import DIGEST_BYTES, Key
 from vsbbf.scheduling.steps import SLICE_KEYS
 
-Key: TypeAlias = str | bytes | SupportsIndex
-"""A key may not be a mutable buffer, since a stream could refill that before it is hashed."""
+LONE_SURROGATE = "text with a lone surrogate, which has no UTF-8"
 
 
 def digest_list(
@@ -66,10 +65,12 @@ def _as_bytes(position: int, key: object) -> bytes:
         try:
             return str.encode(key)
         except UnicodeEncodeError:
-            raise invalid_key(position, "text with a lone surrogate, which has no UTF-8") from None
+            raise invalid_key(position, LONE_SURROGATE) from None
     if isinstance(key, bytes):
         return bytes(key)
-    if isinstance(key, SupportsIndex) and not isinstance(key, bool):
+    if isinstance(key, UUID):
+        return UUID.__str__(key).encode()
+    if hasattr(key, "__index__") and not isinstance(key, bool):
         try:
             return b"%d" % operator.index(key)
         except (TypeError, ValueError):

@@ -1,13 +1,18 @@
 """Finds out how much memory this process may use, and does."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+
+_ASSUMED_BYTES = 1 << 40
+"""Where the system does not tell, it is left to refuse what is too large."""
 
 
 def memory_limit_bytes(root: Path = Path("/")) -> int:
     """Return the tightest cgroup limit above this process, else the machine's RAM."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits = [_physical_bytes()]
     for path in _limit_files(root):
         if (text := _read(path).strip()).isdigit():
             limits.append(int(text))
@@ -18,6 +23,16 @@ def resident_bytes() -> int:
     """Return the memory that this process has in RAM, or 0 where the system does not tell."""
     pages = _read(Path("/proc/self/statm")).split()
     return int(pages[1]) * os.sysconf("SC_PAGE_SIZE") if pages else 0
+
+
+def _physical_bytes() -> int:
+    if sys.platform == "win32":
+        kibibytes = ctypes.c_ulonglong()
+        if ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kibibytes)):
+            return kibibytes.value * 1024
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return _ASSUMED_BYTES
 
 
 def _limit_files(root: Path) -> Iterator[Path]:

@@ -27,7 +27,7 @@ class Pages:
         slack = _HUGE_PAGE_BYTES if length >= _HUGE_PAGE_BYTES else 0
         budget.require(charge)
         try:
-            self._map = mmap.mmap(-1, length + slack, flags=mmap.MAP_PRIVATE)
+            self._map = _map_private(length + slack)
         except OSError as error:
             raise OverBudgetError(
                 f"the system refused {format_size(length)} of memory ({error.strerror}): "
@@ -58,7 +58,7 @@ class Pages:
 
     def keep_only(self, ranges: Iterable[tuple[int, int]]) -> Steps[None]:
         """Give back to the system and the budget every page outside these ascending byte ranges."""
-        before, end = self.charged_bytes, self._held[-1][1]
+        before, end = self.charged_bytes, len(self.view) + -len(self.view) % mmap.PAGESIZE
         self._held = covering_pages(ranges)
         edges = [0, *(edge for held in self._held for edge in held), end]
         try:
@@ -70,14 +70,20 @@ class Pages:
                     if at > start:
                         yield
                     length = min(_RELEASE_SLICE_BYTES, stop - at)
-                    self._map.madvise(mmap.MADV_DONTNEED, self._start + at, length)
+                    self._hint("MADV_DONTNEED", at, length)
         finally:
             self._budget.give(before - self.charged_bytes)
 
     def _hint(self, advice: str, start: int, length: int) -> None:
-        # Huge pages are only faster; not every system has them.
+        # Not every system has huge pages, and Windows gives memory back only as a whole mapping.
         with suppress(AttributeError, OSError):
             self._map.madvise(getattr(mmap, advice), self._start + start, length)
+
+
+def _map_private(size_bytes: int) -> mmap.mmap:
+    if hasattr(mmap, "MAP_PRIVATE"):  # or a forked process would share the bits
+        return mmap.mmap(-1, size_bytes, flags=mmap.MAP_PRIVATE)
+    return mmap.mmap(-1, size_bytes)
 
 
 def covering_pages(ranges: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:

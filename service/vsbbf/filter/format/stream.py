@@ -52,10 +52,7 @@ class Export:
         for layer in self._layers:
             for block, start, stop in layer.slices():
                 self._check_unchanged()
-                if layer.released:  # it grew in a generation that has expired since
-                    chunk = bytes((stop - start) * 8)
-                else:
-                    chunk = layer.words(block)[start:stop].tobytes()
+                chunk = layer.words(block)[start:stop].tobytes()
                 checksums += CHECKSUM.pack(zlib.crc32(chunk, seed))
                 yield chunk
         self._check_unchanged()
@@ -69,13 +66,18 @@ class Export:
 
 
 def read_filter(
-    size_bytes: int | None, budget: Budget, clock: Clock, mapped: memoryview | None = None
+    size_bytes: int | None,
+    budget: Budget,
+    clock: Clock,
+    mapped: memoryview | None = None,
+    may_go_on: bool = False,
 ) -> FileReader:
     """Build a filter from its file, of `size_bytes` if that is known.
 
     With `mapped`, the whole file, the filter is a read-only view of that and takes no budget for
     its bits. Otherwise memory is taken once the header, size and budget have been checked, and
-    only touched as the bits arrive. Closing the generator early gives it back.
+    only touched as the bits arrive. Closing the generator early gives it back. With `may_go_on`,
+    the file is part of a longer stream, and nothing after it is read.
     """
     data = bytes((yield from _take(PREAMBLE.size, "header")))
     data += bytes((yield from _take(header_size(data) - len(data), "header")))
@@ -93,7 +95,7 @@ def read_filter(
     try:
         add_layers(core, header, None if mapped is None else mapped[len(data) :])
         yield from _read_bits(core.layers, data, copy=mapped is None)
-        if (yield 1):
+        if not may_go_on and (yield 1):
             raise InvalidFileError(
                 f"the file is padded: it goes on after its {expected:,} bytes. Get an intact copy"
             )

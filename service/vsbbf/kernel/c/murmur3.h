@@ -55,13 +55,15 @@ INLINE void digest_key(const uint8_t *key, size_t size, uint8_t *digest) {
 }
 
 #define MAX_SPANS 320
+#define SHORT_KEY_BYTES 32 /* a short key has fewer */
 
 typedef struct {
     const uint8_t *data;
     size_t size;
 } span_t;
 
-/* Hash up to MAX_SPANS keys that lie in order in a buffer, which can be read up to `end`. */
+/* Hash up to MAX_SPANS keys that lie in order in a buffer, which can be read up to `end`. If that is
+ * NULL, they may lie anywhere, and SHORT_KEY_BYTES can be read from the start of each. */
 typedef void spans_fn(const span_t *keys, size_t count, const uint8_t *end, uint8_t *digests);
 
 static void digest_spans(const span_t *keys, size_t count, const uint8_t *end, uint8_t *digests) {

@@ -5,8 +5,6 @@
 #include "avx2.h"
 #include "murmur3.h"
 
-#define SHORT_KEY_BYTES 32 /* a short key has fewer, and this many can be read from its start */
-
 AVX2 INLINE __m256i rotate_lanes(__m256i x, int by) {
     return _mm256_or_si256(_mm256_slli_epi64(x, by), _mm256_srli_epi64(x, 64 - by));
 }
@@ -65,7 +63,7 @@ AVX2 static void digest_spans_avx2(const span_t *keys, size_t count, const uint8
                                    uint8_t *digests) {
     size_t any_size = 0, whole = count / LANES * LANES;
     for (size_t i = 0; i < count; i++) any_size |= keys[i].size;
-    while (whole && end - keys[whole - 1].data < SHORT_KEY_BYTES) whole -= LANES;
+    while (whole && end && end - keys[whole - 1].data < SHORT_KEY_BYTES) whole -= LANES;
     if (any_size >= SHORT_KEY_BYTES) whole = 0;
     /* In one loop, each round's chain of multiplies would be too long to overlap with the next. */
     uint64_t halves[2 * MAX_SPANS];

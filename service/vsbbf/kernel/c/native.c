@@ -1,8 +1,10 @@
-/* The C kernel's Python face. It keeps no state and checks every buffer it is handed.
- * fallback.py documents each function and gives the same results. */
+/* The C kernel's Python face. It checks every buffer that it is handed.
+ * The fallback modules document each function, and give the same results. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "base_types.h"
+#include "columns.h"
 #include "json_strings.h"
 #include "lines.h"
 #include "probes.h"
@@ -39,8 +41,7 @@ typedef struct {
 
 static int check_probe_args(const probe_args_t *a) {
     const char *problem = NULL;
-    if (a->table.len != sizeof(table_t) || (uintptr_t)a->table.buf % sizeof(uint64_t) != 0 ||
-        !table_fits(a->table.buf, (uint64_t)a->bits.len))
+    if (!is_table_for(a->table.buf, (size_t)a->table.len, (size_t)a->bits.len))
         problem = "the table does not fit the bits";
     else if (a->digests.len != a->present.len * DIGEST_BYTES)
         problem = "there must be one flag for each digest";
@@ -137,37 +138,7 @@ static PyObject *hash_strings(PyObject *module, PyObject *args) {
     return result;
 }
 
-static int digest_integer(long long value, size_t longest, uint8_t *digest) {
-    uint8_t text[24], *const end = text + sizeof text, *at = end;
-    unsigned long long rest = value < 0 ? 0 - (unsigned long long)value : (unsigned long long)value;
-    do *--at = (uint8_t)('0' + rest % 10);
-    while (rest /= 10);
-    if (value < 0) *--at = '-';
-    return digest_within(at, (size_t)(end - at), longest, digest);
-}
-
-/* Returns 0 for anything but a plain key. Runs no Python code, so the list cannot change. */
-INLINE int digest_object(PyObject *key, size_t longest, uint8_t *digest) {
-    if (PyUnicode_CheckExact(key)) {
-        if (PyUnicode_IS_COMPACT_ASCII(key))
-            return digest_within(PyUnicode_1BYTE_DATA(key), PyUnicode_GET_LENGTH(key), longest, digest);
-        /* PyUnicode_AsUTF8 would leave a copy cached in each of the caller's strings. */
-        PyObject *encoded = PyUnicode_AsUTF8String(key);
-        if (!encoded) return 0;
-        int done = digest_within(PyBytes_AS_STRING(encoded), PyBytes_GET_SIZE(encoded), longest, digest);
-        Py_DECREF(encoded);
-        return done;
-    }
-    if (PyBytes_CheckExact(key))
-        return digest_within(PyBytes_AS_STRING(key), PyBytes_GET_SIZE(key), longest, digest);
-    if (PyLong_CheckExact(key)) {
-        int overflow;
-        long long value = PyLong_AsLongLongAndOverflow(key, &overflow);
-        return !overflow && digest_integer(value, longest, digest);
-    }
-    return 0;
-}
-
+/* This runs no Python code, so the list cannot change. */
 static PyObject *hash_keys(PyObject *module, PyObject *args) {
     PyObject *keys;
     Py_ssize_t longest = PY_SSIZE_T_MAX;
@@ -180,10 +151,80 @@ static PyObject *hash_keys(PyObject *module, PyObject *args) {
         if (i + 8 < total) __builtin_prefetch(PyList_GET_ITEM(keys, i + 8));
         if (digest_object(PyList_GET_ITEM(keys, i), (size_t)longest, out + i * DIGEST_BYTES)) continue;
         Py_DECREF(digests);
-        if (PyErr_Occurred() && !PyErr_ExceptionMatches(PyExc_UnicodeEncodeError)) return NULL;
-        PyErr_Clear();
         Py_RETURN_NONE;
     }
+    return digests;
+}
+
+static PyObject *new_digests(size_t count) {
+    return PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(count * DIGEST_BYTES));
+}
+
+static PyObject *keep_digests(PyObject *digests, size_t count) {
+    _PyBytes_Resize(&digests, (Py_ssize_t)(count * DIGEST_BYTES));
+    return digests;
+}
+
+#define OUT(digests) ((uint8_t *)PyBytes_AS_STRING(digests))
+
+static PyObject *hash_integers(PyObject *module, PyObject *args) {
+    Py_buffer words;
+    int is_signed;
+    if (!PyArg_ParseTuple(args, "y*p", &words, &is_signed)) return NULL;
+    size_t total = (size_t)words.len / sizeof(uint64_t);
+    PyObject *digests = new_digests(total);
+    if (digests) digest_integers(words.buf, total, is_signed, OUT(digests));
+    PyBuffer_Release(&words);
+    return digests;
+}
+
+static PyObject *hash_ranges(PyObject *module, PyObject *args) {
+    Py_buffer data, starts, stops;
+    if (!PyArg_ParseTuple(args, "y*y*y*", &data, &starts, &stops)) return NULL;
+    size_t total = (size_t)Py_MIN(starts.len, stops.len) / sizeof(uint64_t);
+    span_t whole = {data.buf, (size_t)data.len};
+    PyObject *digests = new_digests(total);
+    if (digests) digests = keep_digests(digests, digest_ranges(whole, starts.buf, stops.buf, total, OUT(digests)));
+    PyBuffer_Release(&data);
+    PyBuffer_Release(&starts);
+    PyBuffer_Release(&stops);
+    return digests;
+}
+
+static PyObject *hash_views(PyObject *module, PyObject *args) {
+    Py_buffer views;
+    PyObject *objects, *digests = NULL;
+    if (!PyArg_ParseTuple(args, "y*O!", &views, &PyTuple_Type, &objects)) return NULL;
+    Py_ssize_t count = PyTuple_GET_SIZE(objects), held = 0;
+    size_t total = (size_t)views.len / VIEW_BYTES;
+    Py_buffer *buffers = PyMem_New(Py_buffer, count);
+    if (!buffers) PyErr_NoMemory();
+    while (buffers && held < count && !PyObject_GetBuffer(PyTuple_GET_ITEM(objects, held), buffers + held, PyBUF_SIMPLE))
+        held++;
+    if (buffers && held == count && (digests = new_digests(total)))
+        digests = keep_digests(digests, digest_views(views.buf, total, buffers, (size_t)count, OUT(digests)));
+    while (held--) PyBuffer_Release(buffers + held);
+    PyMem_Free(buffers);
+    PyBuffer_Release(&views);
+    return digests;
+}
+
+static PyObject *hash_utf32(PyObject *module, PyObject *args) {
+    Py_buffer rows, lengths;
+    PyObject *digests = NULL;
+    if (!PyArg_ParseTuple(args, "y*y*", &rows, &lengths)) return NULL;
+    size_t total = (size_t)lengths.len / sizeof(uint64_t);
+    size_t width = total ? (size_t)rows.len / sizeof(uint32_t) / total : 0;
+    uint8_t *text = PyMem_Malloc(width * MAX_UTF8_BYTES);
+    if (!text)
+        PyErr_NoMemory();
+    else if ((uintptr_t)rows.buf % sizeof(uint32_t))
+        PyErr_SetString(PyExc_ValueError, "the rows are not aligned");
+    else if ((digests = new_digests(total)))
+        digests = keep_digests(digests, digest_utf32(rows.buf, width, lengths.buf, total, text, OUT(digests)));
+    PyMem_Free(text);
+    PyBuffer_Release(&rows);
+    PyBuffer_Release(&lengths);
     return digests;
 }
 
@@ -296,6 +337,10 @@ static PyMethodDef methods[] = {
     {"hash_prefixed", hash_prefixed, METH_VARARGS, NULL},
     {"hash_strings", hash_strings, METH_VARARGS, NULL},
     {"hash_keys", hash_keys, METH_VARARGS, NULL},
+    {"hash_integers", hash_integers, METH_VARARGS, NULL},
+    {"hash_ranges", hash_ranges, METH_VARARGS, NULL},
+    {"hash_views", hash_views, METH_VARARGS, NULL},
+    {"hash_utf32", hash_utf32, METH_VARARGS, NULL},
     {"encode_flags", encode_flags, METH_O, NULL},
     {"hash_arguments", hash_arguments, METH_VARARGS, NULL},
     {"skip_arguments", skip_arguments, METH_VARARGS, NULL},
@@ -312,5 +357,8 @@ static struct PyModuleDef definition = {
 
 PyMODINIT_FUNC PyInit__native(void) {
     choose_instructions();
-    return PyModule_Create(&definition);
+    fill_four_digits();
+    PyObject *module = PyModule_Create(&definition);
+    if (module && add_base_types(module)) Py_CLEAR(module);
+    return module;
 }

@@ -18,8 +18,10 @@ typedef struct {
     uint64_t offset[POINT_BITS], mask[POINT_BITS], ones[POINT_BITS];
 } table_t;
 
-/* Whether probing by this table stays inside `size_bytes` and within MAX_PROBES. */
-static int table_fits(const table_t *table, uint64_t size_bytes) {
+/* Whether this buffer is a table by which probing stays inside `size_bytes` and within MAX_PROBES. */
+static int is_table_for(const void *buffer, size_t buffer_bytes, size_t size_bytes) {
+    if (buffer_bytes != sizeof(table_t) || (uintptr_t)buffer % sizeof(uint64_t) != 0) return 0;
+    const table_t *table = buffer;
     uint64_t highest = 0, all = 0;
     for (int block = 0; block < POINT_BITS; block++) {
         uint64_t last = table->offset[block] + table->mask[block];

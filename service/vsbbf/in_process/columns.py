@@ -1,0 +1,100 @@
+"""Hashes a batch of keys, and knows a column or a table when it is given one.
+
+None of the libraries is imported here. If a column of one is passed in, that is loaded already.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from vsbbf.errors import InvalidKeyError
+from vsbbf.in_process import arrow_columns, arrow_interface
+from vsbbf.in_process.numpy_columns import digest_array, take_digests
+from vsbbf.kernel.buffers import Bytes, Key
+from vsbbf.kernel.keys import digest_all, invalid_key
+
+
+class _ArrowArray(Protocol):
+    """This is a column in one piece."""
+
+    def __arrow_c_array__(self) -> tuple[object, object]: ...
+
+
+class _ArrowStream(Protocol):
+    """This is a column in chunks."""
+
+    def __arrow_c_stream__(self) -> object: ...
+
+
+Keys: TypeAlias = Iterable[Key] | _ArrowArray | _ArrowStream
+
+
+def digest_batch(keys: Any) -> Bytes:
+    """Hash every key before any is used, so that a bad one leaves nothing half applied."""
+    if type(keys) is list:
+        return digest_all(keys)
+    if isinstance(shape := getattr(keys, "shape", None), tuple) and len(shape) != 1:
+        raise _not_one_column(keys) if shape else _not_a_batch()
+    if isinstance(keys, np.ndarray):
+        if keys.dtype.kind == "S":
+            warnings.warn(
+                "numpy's S type drops the NUL bytes at the end of a key, so such a key differs "
+                "from the bytes that it was made from: use dtype=object, or V for a fixed length",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        # A chararray strips the spaces off each key as it hands that out.
+        return digest_all(keys) if isinstance(keys, np.char.chararray) else digest_array(keys)
+    if pandas := sys.modules.get("pandas"):
+        if isinstance(keys, pandas.Series | pandas.Index) and not hasattr(keys, "levels"):
+            return _digest_pandas(pandas, keys.array)
+        if isinstance(keys, pandas.api.extensions.ExtensionArray):
+            return _digest_pandas(pandas, keys)
+    if (polars := sys.modules.get("polars")) and isinstance(keys, polars.Series):
+        return _digest_polars(polars, keys)
+    return _digest_arrow(keys) if arrow_interface.has_interface(keys) else digest_all(keys)
+
+
+def _digest_arrow(column: object) -> Bytes:
+    kind, chunks = arrow_interface.open_column(column)
+    if kind.format == arrow_columns.STRUCT:
+        raise _not_one_column(column)
+    return arrow_columns.digest_chunks(kind, chunks)
+
+
+def _digest_pandas(pandas: Any, array: Any) -> Bytes:
+    """Hash the array behind a Series. Its own Arrow interface would need pyarrow, and copy."""
+    if isinstance(array, pandas.arrays.ArrowExtensionArray):
+        return _digest_arrow(array.__arrow_array__())
+    if isinstance(array, pandas.arrays.NumpyExtensionArray) and array.dtype.kind != "f":
+        return digest_array(np.asarray(array))
+    # One missing value turns integers into floats, so it is the cause to name.
+    if (missing := np.asarray(array.isna())).any():
+        raise invalid_key(int(missing.argmax()), "null")
+    if isinstance(array, pandas.Categorical):
+        try:
+            return take_digests(_digest_pandas(pandas, array.categories.array), array.codes)
+        except (InvalidKeyError, ValueError):  # That category may be unused.
+            return digest_all(array)
+    return digest_array(np.asarray(array))
+
+
+def _digest_polars(polars: Any, series: Any) -> Bytes:
+    # Polars exports objects as their addresses, and 128-bit integers in a format of its own.
+    if series.dtype == polars.Object or str(series.dtype).endswith("Int128"):
+        return digest_all(series)
+    return _digest_arrow(series)
+
+
+def _not_one_column(table: object) -> InvalidKeyError:
+    return InvalidKeyError(
+        f"expected one column of keys, not a whole table ({type(table).__name__}): "
+        'pass a column of it, such as table["id"] or array[:, 0]'
+    )
+
+
+def _not_a_batch() -> InvalidKeyError:
+    return InvalidKeyError("expected an iterable of keys, not a single value: put it in a list")
