@@ -15,7 +15,7 @@
 
 enum { FAILED = -1, NO = 0, YES = 1, DECLINED = 2 };
 
-#define PROBES_PER_BRANCH 8
+#define GROUP_PROBES 10
 
 typedef struct {
     PyObject_HEAD
@@ -59,39 +59,67 @@ INLINE generation_t *generation_at(const core_t *core, Py_ssize_t slot) {
     return generation && length_of(generation->layers) ? generation : NULL;
 }
 
-/* A branch on each bit would be mispredicted, and would wait for memory once for each probe. */
+/* Goes through a key's probes in one layer, a group at a time. */
+typedef struct {
+    uint64_t hash, hash_step, point, least_point;
+    uint64_t position[GROUP_PROBES];
+    unsigned block[GROUP_PROBES];
+} probes_t;
+
+INLINE void begin_probes(probes_t *probes, const table_t *table, uint64_t h1, uint64_t h2) {
+    probes->hash = h1 + table->salt;
+    probes->hash_step = h2 | 1;
+    probes->point = first_point(h2, table->stride);
+    probes->least_point = 0;
+}
+
+/* Returns the size of the group. Most of a key's time is the wait for memory, so a whole group is
+ * prefetched before any of it is read. Reading as we go was up to 30% slower. */
+INLINE unsigned next_probes(probes_t *probes, const table_t *table, const uint8_t *bits) {
+    const uint64_t end = table->end, stride = table->stride;
+    unsigned count = 0;
+    /* How many points lie before the end can depend on the key, and this loop's length must not. */
+    for (; count < GROUP_PROBES && probes->least_point < end; count++) {
+        probes->block[count] = block_of(probes->point, end);
+        probes->position[count] = position_in(table, probes->block[count], probes->hash);
+        __builtin_prefetch(bits + probes->position[count] / 8);
+        probes->hash += probes->hash_step;
+        probes->point += stride;
+        probes->least_point += stride;
+    }
+    return count;
+}
+
+/* Returns 1 if the probe's bit is clear. A skipped probe has a mask of 0, and returns 0. */
+INLINE uint64_t is_clear(const probes_t *probes, unsigned i, const table_t *table, const uint8_t *bits) {
+    return ~(uint64_t)bits[probes->position[i] / 8] >> probes->position[i] % 8 & table->mask[probes->block[i]] & 1;
+}
+
 INLINE int layer_has(const layer_t *layer, uint64_t h1, uint64_t h2) {
     const table_t *table = layer->table.buf;
     const uint8_t *bits = layer->bits.buf;
-    const uint64_t end = table->end, stride = table->stride;
-    uint64_t hash = h1 + table->salt, point = first_point(h2, stride), missing = 0;
-    for (uint64_t round = 1, least_point = 0; least_point < end; round++, least_point += stride) {
-        unsigned block = block_of(point, end);
-        uint64_t position = position_in(table, block, hash);
-        missing |= ~(uint64_t)bits[position / 8] >> position % 8 & table->mask[block];
-        if (round % PROBES_PER_BRANCH == 0 && missing & 1) break;
-        point += stride;
-        hash += h2 | 1;
-    }
-    return !(missing & 1);
+    probes_t probes;
+    begin_probes(&probes, table, h1, h2);
+    for (unsigned count; (count = next_probes(&probes, table, bits));)
+        for (unsigned i = 0; i < count; i++)
+            if (is_clear(&probes, i, table, bits)) return NO;
+    return YES;
 }
 
 /* Returns whether a bit changed. */
 INLINE int layer_add(layer_t *layer, uint64_t h1, uint64_t h2) {
     table_t *table = layer->table.buf;
     uint8_t *bits = layer->bits.buf;
-    const uint64_t end = table->end, stride = table->stride;
-    uint64_t hash = h1 + table->salt, point = first_point(h2, stride), changed = 0;
-    for (uint64_t least_point = 0; least_point < end; least_point += stride) {
-        unsigned block = block_of(point, end), shift;
-        uint64_t position = position_in(table, block, hash), before = bits[position / 8];
-        uint64_t flip = ~before >> (shift = position % 8) & table->mask[block] & 1;
-        bits[position / 8] = (uint8_t)(before | flip << shift);
-        table->ones[block] += flip;
-        changed |= flip;
-        point += stride;
-        hash += h2 | 1;
-    }
+    uint64_t changed = 0;
+    probes_t probes;
+    begin_probes(&probes, table, h1, h2);
+    for (unsigned count; (count = next_probes(&probes, table, bits));)
+        for (unsigned i = 0; i < count; i++) {
+            uint64_t flip = is_clear(&probes, i, table, bits);
+            bits[probes.position[i] / 8] |= (uint8_t)(flip << probes.position[i] % 8);
+            table->ones[probes.block[i]] += flip;
+            changed |= flip;
+        }
     return (int)changed;
 }
 
