@@ -1,4 +1,12 @@
-"""This is the Python client for vsbbf. The names in `__all__` are the whole public API."""
+"""This is the Python client for vsbbf, a server of Bloom filters.
+
+    with Client("http://127.0.0.1:8750") as client:
+        seen = client.create("seen", capacity="10M", error_rate="0.1%")
+        seen.add("a")
+        assert "a" in seen
+
+The names in `__all__` are the whole public API.
+"""
 
 from vsbbf_client._async import AsyncClient, AsyncFilter
 from vsbbf_client._errors import (
@@ -34,6 +42,7 @@ from vsbbf_client._results import (
 )
 from vsbbf_client._sync import Client, Filter
 
+__version__ = "0.1.0"
 __all__ = [
     "AsyncClient",
     "AsyncFilter",

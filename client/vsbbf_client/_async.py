@@ -1,23 +1,30 @@
-"""Implements the asyncio client. `_sync.py` documents each method."""
+"""Implements the asyncio client. `_sync.py` documents each method, also for `help`."""
 
 from __future__ import annotations
 
 import asyncio
+import io
 import os
-from collections.abc import AsyncIterable, Iterable, Sequence
-from contextlib import aclosing
+import threading
+from collections.abc import AsyncIterable, Awaitable, Iterable, Sequence
+from fractions import Fraction
 from functools import partial
-from typing import BinaryIO, NamedTuple, NoReturn, Self, TypeVar, Unpack
+from typing import IO, Any, Literal, NamedTuple, Never, NoReturn, Self, TypeVar, overload
 
 import httpx
 
-from vsbbf_client import _endpoint, _flows, _keys
+from vsbbf_client import _endpoint, _files, _flows, _keys, _sync
 from vsbbf_client._coalesce import Coalescer
 from vsbbf_client._driving import drive_async
-from vsbbf_client._endpoint import Effect, Endpoint, Exchange, Flow, Sleep, Verify
-from vsbbf_client._flows import File, FilterFlows, Operation, Spec
-from vsbbf_client._keys import Key
-from vsbbf_client._results import Plan, ServerStats, Stats
+from vsbbf_client._endpoint import Effect, Endpoint, Flow, Sleep
+from vsbbf_client._files import File, Source
+from vsbbf_client._flows import Answers, FilterFlows, Operation
+from vsbbf_client._keys import BoolArray, Key, Keys
+from vsbbf_client._messages import DEFAULT_URL, Verify
+from vsbbf_client._results import OnFull, Plan, ServerStats, Stats
+from vsbbf_client._spec import Duration, WindowSpec, spec_body
+from vsbbf_client._transport.event_loop import EventLoopPool
+from vsbbf_client._transport.through_httpx import AsyncHttpxSender
 
 T = TypeVar("T")
 
@@ -26,8 +33,17 @@ class _Pool(NamedTuple):
     """A pool serves one event loop of one process, since any other would read the wrong answers."""
 
     owner: tuple[int, asyncio.AbstractEventLoop]
-    transport: httpx.AsyncHTTPTransport
+    sender: EventLoopPool | AsyncHttpxSender
     coalescer: Coalescer
+
+
+class _LastPool(threading.local):
+    """Holds the pool of the loop that each thread has run last. A pickle of this is empty."""
+
+    pool: _Pool | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _LastPool, ()
 
 
 class AsyncClient:
@@ -35,17 +51,48 @@ class AsyncClient:
 
     def __init__(
         self,
-        url: str | Sequence[str] = _endpoint.DEFAULT_URL,
+        url: str | Sequence[str] = DEFAULT_URL,
         token: str | None = None,
         *,
         timeout: float = _endpoint.DEFAULT_TIMEOUT_SECONDS,
         retries: int = _endpoint.DEFAULT_RETRIES,
         verify: Verify = True,
+        transport: httpx.AsyncBaseTransport | None = None,
     ) -> None:
+        _endpoint.check_transport(transport, httpx.AsyncBaseTransport, verify)
         self._endpoint = Endpoint(url, token, timeout, retries, verify)
-        self._last_pool: _Pool | None = None
+        self._own_sender = AsyncHttpxSender(self._endpoint, transport) if transport else None
+        self._last = _LastPool()
 
-    async def create(self, name: str, **spec: Unpack[Spec]) -> AsyncFilter:
+    @classmethod
+    def from_env(cls, **options: Any) -> Self:
+        return cls(**_endpoint.settings_from_env() | options)
+
+    async def create(
+        self,
+        name: str,
+        *,
+        capacity: int | str | None = None,
+        error_rate: float | str | None = None,
+        memory: int | str | None = None,
+        hashes: float | Fraction | str | None = None,
+        on_full: OnFull | None = None,
+        window: WindowSpec | None = None,
+        generations: int | None = None,
+        expansion: int | None = None,
+        **other_fields: Never,
+    ) -> AsyncFilter:
+        spec = spec_body(
+            capacity,
+            error_rate,
+            memory,
+            hashes,
+            on_full,
+            window,
+            generations,
+            expansion,
+            other_fields,
+        )
         created = self.filter(name)
         await self._run(created._flows.create(spec))
         return created
@@ -53,7 +100,7 @@ class AsyncClient:
     def filter(self, name: str) -> AsyncFilter:
         return AsyncFilter(self, name)
 
-    async def import_filter(self, name: str, source: File) -> AsyncFilter:
+    async def import_filter(self, name: str, source: Source) -> AsyncFilter:
         imported = self.filter(name)
         await self._run(imported._flows.import_(source, _Upload))
         return imported
@@ -61,7 +108,30 @@ class AsyncClient:
     async def list_filters(self, prefix: str = "") -> list[Stats]:
         return await self._run(_flows.list_filters(self._endpoint, prefix))
 
-    async def plan(self, **spec: Unpack[Spec]) -> Plan:
+    async def plan(
+        self,
+        *,
+        capacity: int | str | None = None,
+        error_rate: float | str | None = None,
+        memory: int | str | None = None,
+        hashes: float | Fraction | str | None = None,
+        on_full: OnFull | None = None,
+        window: WindowSpec | None = None,
+        generations: int | None = None,
+        expansion: int | None = None,
+        **other_fields: Never,
+    ) -> Plan:
+        spec = spec_body(
+            capacity,
+            error_rate,
+            memory,
+            hashes,
+            on_full,
+            window,
+            generations,
+            expansion,
+            other_fields,
+        )
         return await self._run(_flows.plan(self._endpoint, spec))
 
     async def stats(self) -> ServerStats:
@@ -73,7 +143,7 @@ class AsyncClient:
         try:
             await pool.coalescer.finish()
         finally:
-            await pool.transport.aclose()
+            await pool.sender.aclose()
 
     async def __aenter__(self) -> Self:
         return self
@@ -81,38 +151,34 @@ class AsyncClient:
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
 
+    def __repr__(self) -> str:
+        return f"<vsbbf_client.AsyncClient {self._endpoint!r}>"
+
     def _pool(self) -> _Pool:
-        pool, owner = self._last_pool, (os.getpid(), asyncio.get_running_loop())
+        pool, owner = self._last.pool, (os.getpid(), asyncio.get_running_loop())
         if pool is None or pool.owner != owner:
-            transport = httpx.AsyncHTTPTransport(**self._endpoint.transport_options)
-            pool = self._last_pool = _Pool(owner, transport, Coalescer())
+            sender = self._own_sender or EventLoopPool(self._endpoint)
+            pool = self._last.pool = _Pool(owner, sender, Coalescer())
         return pool
 
     async def _run(self, flow: Flow[T]) -> T:
         return await drive_async(flow, self._perform)
 
-    async def _perform(self, effect: Effect) -> object:
-        if isinstance(effect, Sleep):
-            await asyncio.sleep(effect.seconds)
-            return None
-        if not isinstance(effect, Exchange):
-            return await asyncio.to_thread(effect)
-        response = await self._pool().transport.handle_async_request(effect.request)
-        async with aclosing(response):
-            if effect.sink and response.is_success:
-                async for chunk in response.aiter_bytes(_flows.FILE_CHUNK_BYTES):
-                    await asyncio.to_thread(effect.sink, chunk)
-            else:
-                await response.aread()
-        return response
+    def _perform(self, effect: Effect) -> Awaitable[object]:
+        if isinstance(effect, tuple):
+            return self._pool().sender.send(*effect)
+        return (
+            asyncio.sleep(effect.seconds)
+            if isinstance(effect, Sleep)
+            else asyncio.to_thread(effect)
+        )
 
 
 class AsyncFilter:
     """This is `Filter` for asyncio. Its batches may also be async iterables."""
 
     def __init__(self, client: AsyncClient, name: str) -> None:
-        self._run = client._run
-        self._pool = client._pool
+        self._client = client
         self._flows = FilterFlows(client._endpoint, name)
 
     @property
@@ -130,8 +196,16 @@ class AsyncFilter:
     async def add(self, key: Key) -> bool:
         return await self._single("insert", key)
 
-    async def add_many(self, keys: Iterable[Key] | AsyncIterable[Key]) -> list[bool]:
-        return await self._batch("insert", keys)
+    @overload
+    async def add_many(
+        self, keys: Keys | AsyncIterable[Key], *, as_array: Literal[False] = False
+    ) -> list[bool]: ...
+    @overload
+    async def add_many(
+        self, keys: Keys | AsyncIterable[Key], *, as_array: Literal[True]
+    ) -> BoolArray: ...
+    async def add_many(self, keys: Keys | AsyncIterable[Key], *, as_array: bool = False) -> Any:
+        return await self._batch("insert", keys, as_array)
 
     async def contains(
         self, key: Key, *, fresh: bool | None = None, if_complete: bool = False
@@ -141,14 +215,36 @@ class AsyncFilter:
     def __contains__(self, key: object) -> NoReturn:
         raise TypeError("`in` cannot wait for an answer: use `await filter.contains(key)`")
 
+    @overload
     async def contains_many(
         self,
-        keys: Iterable[Key] | AsyncIterable[Key],
+        keys: Keys | AsyncIterable[Key],
         *,
         fresh: bool | None = None,
         if_complete: bool = False,
-    ) -> list[bool]:
-        return await self._batch(_flows.query_operation(fresh, if_complete), keys)
+        as_array: Literal[False] = False,
+    ) -> list[bool]: ...
+    @overload
+    async def contains_many(
+        self,
+        keys: Keys | AsyncIterable[Key],
+        *,
+        fresh: bool | None = None,
+        if_complete: bool = False,
+        as_array: Literal[True],
+    ) -> BoolArray: ...
+    async def contains_many(
+        self,
+        keys: Keys | AsyncIterable[Key],
+        *,
+        fresh: bool | None = None,
+        if_complete: bool = False,
+        as_array: bool = False,
+    ) -> Any:
+        return await self._batch(_flows.query_operation(fresh, if_complete), keys, as_array)
+
+    async def exists(self) -> bool:
+        return await self._run(self._flows.exists())
 
     async def stats(self) -> Stats:
         return await self._run(self._flows.stats())
@@ -165,7 +261,7 @@ class AsyncFilter:
     async def rebuild(self) -> Stats:
         return await self._run(self._flows.rebuild())
 
-    async def expire(self, seconds: float) -> Stats:
+    async def expire(self, seconds: Duration) -> Stats:
         return await self._run(self._flows.expire(seconds))
 
     async def persist(self) -> Stats:
@@ -175,7 +271,7 @@ class AsyncFilter:
         self,
         *,
         memory: int | str | None = None,
-        error_rate: float | None = None,
+        error_rate: float | str | None = None,
         dry_run: bool = False,
     ) -> Stats:
         return await self._run(self._flows.shrink(memory, error_rate, dry_run))
@@ -189,38 +285,61 @@ class AsyncFilter:
     async def export(self, target: File) -> None:
         await self._run(self._flows.export(target))
 
+    async def to_bytes(self) -> bytes:
+        await self.export(stream := io.BytesIO())
+        return stream.getvalue()
+
     def __repr__(self) -> str:
         return f"<vsbbf_client.AsyncFilter {self.name!r}>"
 
-    def _single(self, operation: Operation, key: Key) -> asyncio.Future[bool]:
-        send = partial(self._batch, operation)
-        return self._pool().coalescer.submit((self.name, operation), _keys.key_bytes(key), send)
+    def _run(self, flow: Flow[T]) -> Awaitable[T]:
+        return drive_async(flow, self._client._perform)
 
-    async def _batch(
-        self, operation: Operation, keys: Iterable[Key] | AsyncIterable[Key]
-    ) -> list[bool]:
-        if isinstance(keys, Iterable):
-            return await self._run(self._flows.batch(operation, keys))
-        answers: list[bool] = []
-        async for part in _keys.gather_parts(keys):
-            answers += await self._run(self._flows.batch(operation, iter(part), len(answers)))
+    def _single(self, operation: Operation, key: Key) -> asyncio.Future[bool]:
+        coalescer, send = self._client._pool().coalescer, partial(self._send_together, operation)
+        return coalescer.submit((self.name, operation), _keys.key_bytes(key), send)
+
+    async def _send_together(self, operation: Operation, keys: list[bytes]) -> list[bool]:
+        if len(keys) == 1:
+            return [await self._run(self._flows.single(operation, keys[0]))]
+        answers: list[bool] = await self._batch(operation, keys, as_array=False)
         return answers
+
+    async def _batch(self, operation: Operation, keys: object, as_array: bool) -> Any:
+        answers = Answers(as_array)
+        if isinstance(keys, AsyncIterable) and not isinstance(keys, Iterable):
+            async for part in _keys.gather_parts(keys):
+                await self._run(self._flows.batch(operation, iter(part), answers))
+        else:
+            await self._run(self._flows.batch(operation, keys, answers))
+        return answers.result()
 
 
 class _Upload:
     """Reads a file for an upload, without blocking the event loop."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: IO[bytes]) -> None:
         self._file = file
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> bytes:
-        if chunk := await asyncio.to_thread(self._file.read, _flows.FILE_CHUNK_BYTES):
+        if chunk := await asyncio.to_thread(self._file.read, _files.CHUNK_BYTES):
             return chunk
         raise StopAsyncIteration
 
 
 def _name_of(named: str | AsyncFilter) -> str:
     return named.name if isinstance(named, AsyncFilter) else named
+
+
+def _share_docstrings(kind: type, model: type) -> None:
+    for name, member in vars(kind).items():
+        documented = getattr(member, "__func__", member)
+        if not name.startswith("_") and documented.__doc__ is None:
+            documented.__doc__ = getattr(model, name.replace("aclose", "close")).__doc__
+
+
+_share_docstrings(AsyncClient, _sync.Client)
+_share_docstrings(AsyncFilter, _sync.Filter)

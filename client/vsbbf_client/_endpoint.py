@@ -8,35 +8,26 @@ import os
 import random
 import re
 import ssl
-from collections.abc import Callable, Generator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
-from urllib.parse import unquote
 
 import httpx
 
-from vsbbf_client._errors import Error, InvalidRequestError, UnavailableError, error_from
+from vsbbf_client._errors import InvalidRequestError, error_from, no_answer
+from vsbbf_client._messages import DEFAULT_URL, Call, Response, Server, Verify, tls_context
 
 T = TypeVar("T")
 
-DEFAULT_URL = "http://127.0.0.1:8750"
 DEFAULT_TIMEOUT_SECONDS = 30.0
 DEFAULT_RETRIES = 3
 
+_MAX_TIMEOUT_SECONDS = 2e6  # A socket can wait no longer.
+_MAX_TOKEN_CHARACTERS = 4096
 _FIRST_BACKOFF_SECONDS = 0.1
 _MAX_BACKOFF_SECONDS = 5.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 _REFUSED_UNTOUCHED = ("overloaded", "not_ready")
-
-Verify: TypeAlias = bool | str | os.PathLike[str] | ssl.SSLContext
-
-
-@dataclass(frozen=True, slots=True)
-class Exchange:
-    """Asks the shell to send a request. The body of a 200 goes to `sink`, if there is one."""
-
-    request: httpx.Request
-    sink: Callable[[bytes], object] | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,24 +37,11 @@ class Sleep:
     seconds: float
 
 
-Effect: TypeAlias = Exchange | Sleep | Callable[[], object]
-"""A flow asks for these. A callable does file I/O, which must stay off an event loop."""
+Effect: TypeAlias = tuple[Server, Call] | Sleep | Callable[[], object]
+"""A flow asks for these. A pair is to be sent. A callable does file I/O, off any event loop."""
 
 Flow: TypeAlias = Generator[Effect, Any, T]
 """A flow is sent each effect's result, or has the effect's exception thrown in."""
-
-
-@dataclass(frozen=True, slots=True)
-class Call:
-    """Describes a request, before a server has been chosen for it."""
-
-    method: str
-    path: str
-    content: Any = None
-    headers: Mapping[str, str] = field(default_factory=dict)
-    sink: Callable[[bytes], object] | None = None
-    repeatable: bool = True
-    """This says whether it may be sent again when the first may have been carried out."""
 
 
 class Endpoint:
@@ -81,56 +59,56 @@ class Endpoint:
             raise InvalidRequestError("timeout must be above 0, and retries at least 0")
         if token is not None and not re.fullmatch(r"[!-~]+", token):
             raise InvalidRequestError("a token is printable ASCII without spaces or line ends")
-        self._urls = [each.strip() for each in url.split(",")] if isinstance(url, str) else [*url]
+        if isinstance(url, str):
+            url = [url] if url.startswith("unix://") else [each.strip() for each in url.split(",")]
+        self._settings = ([*url], token, timeout, retries, verify)
+        self._servers = [Server(each, token) for each in url or [""]]
         self._current = 0
         """Requests stay with one server until it fails."""
+        self._retries = retries
+        self.timeout = min(timeout, _MAX_TIMEOUT_SECONDS)
+        # This is made now, since loading the authorities would block an event loop.
+        self.tls = tls_context(verify) if any(each.is_secure for each in self._servers) else None
         self.over_capacity: set[str] = set()
         """These filters were over capacity at their last insert."""
         self.doubts: dict[str, str] = {}
         """This maps each filter whose last answer was in doubt to the reason."""
-        self._retries = retries
-        self._extensions = {"timeout": httpx.Timeout(timeout).as_dict()}
-        self._headers = {"authorization": f"Bearer {token}"} if token else {}
-        socket_path = None
-        if isinstance(url, str) and url.startswith("unix://"):
-            self._urls, socket_path = [url], unquote(url.removeprefix("unix://"))
-        self._bases = [
-            _parse_url("http://localhost" if socket_path else each) for each in self._urls or [""]
-        ]
-        is_secure = any(base.scheme == "https" for base in self._bases)
-        self.transport_options: dict[str, Any] = {
-            "uds": socket_path,
-            "verify": _tls_context(verify) if is_secure else False,
-        }
 
     @property
     def url(self) -> str:
-        return self._urls[self._current]
+        return self._servers[self._current].url
 
-    def call(self, call: Call) -> Flow[httpx.Response]:
+    def __repr__(self) -> str:
+        return repr(",".join(server.url for server in self._servers))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self._settings[-1], ssl.SSLContext):
+            raise TypeError("an SSLContext cannot be pickled: pass a CA file's path as `verify=`")
+        return Endpoint, self._settings
+
+    def call(self, call: Call) -> Flow[Response]:
         """Return a successful response, after a bounded number of tries."""
-        retries, free_moves = 0, len(self._urls) - 1
+        retries, moves = 0, 1
         while True:
-            server, asked_seconds = self._current, 0.0
+            current, asked_seconds = self._current, 0.0
             try:
-                response: httpx.Response = yield Exchange(self._request(call), call.sink)
+                response: Response = yield self._servers[current], call
             except httpx.RequestError as cause:
-                reason = str(cause).rstrip(".") or type(cause).__name__
-                error: Error = UnavailableError(f"no answer from {self._urls[server]}: {reason}")
-                error.__cause__, untouched = cause, isinstance(cause, _NEVER_SENT)
+                error = no_answer(self._servers[current].url, cause)
+                untouched = isinstance(cause, _NEVER_SENT)
             else:
-                if response.is_success:
+                if 200 <= response.status < 300:
                     return response
-                error = error_from(response)
-                if response.status_code not in (408, 429, 502, 503, 504):
+                error = error_from(response.status, response.content)
+                if response.status not in (408, 429, 502, 503, 504):
                     raise error
-                untouched = error.code in _REFUSED_UNTOUCHED and not _is_stream(call.content)
+                untouched = error.code in _REFUSED_UNTOUCHED and isinstance(call.content, bytes)
                 if (asked := response.headers.get("retry-after", "")).isdecimal():
                     asked_seconds = float(asked)
-            if self._current == server:
-                self._current = (server + 1) % len(self._urls)
-            if untouched and free_moves:
-                free_moves -= 1
+            if self._current == current:
+                self._current = (current + 1) % len(self._servers)
+            if untouched and moves < len(self._servers):  # Each server gets a try without a wait.
+                moves += 1
                 continue
             if retries == self._retries or not (call.repeatable or untouched):
                 raise error
@@ -138,40 +116,24 @@ class Endpoint:
             yield Sleep(min(max(backoff, asked_seconds), _MAX_BACKOFF_SECONDS))
             retries += 1
 
-    def _request(self, call: Call) -> httpx.Request:
-        base = self._bases[self._current]
-        path = base.raw_path.rstrip(b"/") + call.path.encode()
-        return httpx.Request(
-            call.method,
-            base,
-            headers={**self._headers, **call.headers},
-            content=call.content,
-            # As the target, the path is sent as it is: a URL would resolve a filter named "..".
-            extensions={**self._extensions, "target": path},
-        )
+
+def settings_from_env() -> dict[str, Any]:
+    """Return a client's arguments from the variables that the command line reads."""
+    token, token_file = os.environ.get("VSBBF_TOKEN"), os.environ.get("VSBBF_TOKEN_FILE")
+    if token and token_file:
+        raise InvalidRequestError("set only one of VSBBF_TOKEN and VSBBF_TOKEN_FILE")
+    if token_file:
+        with open(token_file, encoding="utf-8-sig", errors="replace") as file:
+            token = file.read(_MAX_TOKEN_CHARACTERS).strip()
+    return {
+        "url": os.environ.get("VSBBF_URL") or DEFAULT_URL,
+        "token": token or None,
+        "verify": os.environ.get("VSBBF_CA_FILE") or True,
+    }
 
 
-def _is_stream(content: object) -> bool:
-    return content is not None and not isinstance(content, bytes)
-
-
-def _parse_url(url: str) -> httpx.URL:
-    try:
-        parsed = httpx.URL(url)
-    except httpx.InvalidURL:
-        parsed = httpx.URL()
-    if parsed.userinfo:
-        raise InvalidRequestError("the URL must not hold a password: pass a token instead")
-    if parsed.scheme not in ("http", "https") or not parsed.host or parsed.query:
-        raise InvalidRequestError(
-            f"{url!r} is no server URL: write it like {DEFAULT_URL} or unix:///run/vsbbf.sock"
-        )
-    return parsed
-
-
-def _tls_context(verify: Verify) -> bool | ssl.SSLContext:
-    if verify is True:  # here, since loading the authorities would block an event loop
-        return httpx.create_ssl_context()
-    if isinstance(verify, bool | ssl.SSLContext):
-        return verify
-    return ssl.create_default_context(cafile=verify)
+def check_transport(transport: object, kind: type, verify: Verify) -> None:
+    if transport is not None and not isinstance(transport, kind):
+        raise InvalidRequestError(f"`transport=` must be an httpx.{kind.__name__}")
+    if transport is not None and verify is not True:
+        raise InvalidRequestError("a transport makes its own connections: pass `verify=` to that")

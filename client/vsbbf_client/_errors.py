@@ -1,9 +1,8 @@
 """Defines the exception tree, and which exception each refusal of a server becomes."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
-
-import httpx
 
 
 class Error(Exception):
@@ -28,7 +27,7 @@ class InvalidRequestError(Error, ValueError):
 
 
 class InvalidKeyError(InvalidRequestError, TypeError):
-    """A key is not text, bytes or an integer."""
+    """A key is not text, bytes, an integer or a UUID, or a batch is not one column of keys."""
 
 
 class InvalidFileError(InvalidRequestError):
@@ -89,13 +88,16 @@ _BY_CODE: dict[str, type[Error]] = {
 }
 
 
-def error_from(response: httpx.Response) -> Error:
-    status = response.status_code
+def error_from(status: int, content: bytes) -> Error:
     try:
-        problem = dict(response.json())
+        problem = dict(json.loads(content))
         kind, detail = _BY_CODE.get(problem["code"]), str(problem["detail"])
     except (ValueError, TypeError, KeyError):
-        problem, kind, detail = {}, None, f"the answer was HTTP {status}: {response.text[:200]!r}"
+        text = content[:200].decode(errors="replace")
+        problem, kind, detail = {}, None, f"the answer was HTTP {status}: {text!r}"
+    if status == 401:  # The server's own remedy is a header.
+        cause = detail.partition(": send it as")[0]
+        detail = f"{cause}: pass the server's token to the client as `token=`"
     if kind is None:
         if status in (401, 403):
             kind = AuthError
@@ -104,3 +106,19 @@ def error_from(response: httpx.Response) -> Error:
         else:
             kind = InvalidRequestError if problem else ProtocolError
     return kind(detail, status, problem)
+
+
+def no_answer(url: str, cause: Exception) -> Error:
+    """Return the error for a request that failed on the way. Its last sentence is the remedy."""
+    reason = str(cause).rstrip(".") or type(cause).__name__
+    if "CERTIFICATE_VERIFY_FAILED" in reason:
+        remedy = "Pass the file of its certificate's authority as `verify=`"
+    elif "SSL" in reason or "disconnected" in reason:
+        remedy = "Check whether the URL needs http:// or https://, and that the server is up"
+    elif "Timeout" in type(cause).__name__:
+        remedy = "Check that the server is up, or raise `timeout=`"
+    else:
+        remedy = "Check the client's `url=`, and that `vsbbf serve` is running"
+    error = UnavailableError(f"no answer from {url}: {reason}. {remedy}")
+    error.__cause__ = cause
+    return error

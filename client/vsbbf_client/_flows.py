@@ -4,57 +4,62 @@ import json
 import logging
 import numbers
 import operator
-import os
-import secrets
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from contextlib import ExitStack
-from dataclasses import asdict, is_dataclass
 from functools import partial
-from pathlib import Path
-from typing import Any, BinaryIO, Literal, TypeAlias, TypedDict, TypeVar
+from importlib import import_module
+from typing import IO, Any, TypeAlias, TypeVar
 from urllib.parse import quote, unquote_to_bytes, urlencode
 
-import httpx
-
-from vsbbf_client import _keys
-from vsbbf_client._endpoint import Call, Endpoint, Flow
-from vsbbf_client._errors import Error, InvalidRequestError, ProtocolError
-from vsbbf_client._results import FilterPage, OnFull, Plan, ServerStats, Stats, Window, build
+from vsbbf_client import _files, _keys, _spec
+from vsbbf_client._columns import Column
+from vsbbf_client._endpoint import Endpoint, Flow
+from vsbbf_client._errors import Error, FilterNotFoundError, InvalidRequestError, ProtocolError
+from vsbbf_client._messages import Call, Response
+from vsbbf_client._results import FilterPage, Plan, ServerStats, Stats, build
 
 T = TypeVar("T")
 
-File: TypeAlias = str | os.PathLike[str] | BinaryIO
 Operation: TypeAlias = str
 """This is the last part of a batch's URL: `insert`, or what `query_operation` returns."""
 
 _BITMAP = "application/octet-stream"
 _FILE_TYPE = "application/vnd.vsbbf.filter"
 _PAGE_FILTERS = 500
-FILE_CHUNK_BYTES = 1 << 20
 
 _logger = logging.getLogger("vsbbf_client")
 
 
-class Spec(TypedDict, total=False):
-    """Any two of `capacity`, `error_rate` and `memory` decide the third."""
+class Answers:
+    """Collects the answers to a batch, as a list or for a numpy array."""
 
-    capacity: int | None
-    error_rate: float | None
-    memory: int | str | None
-    hashes: float | Literal["paper"] | None
-    on_full: OnFull | None
-    window: Window | Mapping[str, float] | None
-    expansion: int | None
+    def __init__(self, as_array: bool) -> None:
+        try:
+            self._numpy = import_module("numpy") if as_array else None
+        except ImportError:
+            raise InvalidRequestError("`as_array=True` needs numpy: install it") from None
+        self.flags: Any = bytearray() if as_array else []
+
+    def add(self, bitmap: bytes, count: int, also_true: Iterable[bool] | None) -> None:
+        more: Any = (_keys.flag_bytes if self._numpy else _keys.booleans)(bitmap, count)
+        if also_true is not None:
+            more = type(more)(map(operator.or_, more, also_true))
+        if self.flags:
+            self.flags += more
+        else:  # Most batches are one chunk, and need no copy.
+            self.flags = more
+
+    def result(self) -> Any:
+        return self._numpy.frombuffer(self.flags, bool) if self._numpy else self.flags
 
 
 def query_operation(fresh: bool | None, if_complete: bool) -> Operation:
-    options = [] if fresh is None else ["fresh=true" if fresh else "fresh=false"]
-    options += ["if_complete=true"] * bool(if_complete)
-    return "query" + "?" * bool(options) + "&".join(options)
+    if fresh is None:
+        return "query?if_complete=true" if if_complete else "query"
+    return f"query?fresh={'true' if fresh else 'false'}" + "&if_complete=true" * bool(if_complete)
 
 
-def plan(endpoint: Endpoint, spec: Spec) -> Flow[Plan]:
+def plan(endpoint: Endpoint, spec: Mapping[str, object]) -> Flow[Plan]:
     return _ask(endpoint, Plan, _with_json("POST", "/v1/plan", spec))
 
 
@@ -93,36 +98,53 @@ class FilterFlows:
     def doubt(self) -> str | None:
         return self._endpoint.doubts.get(self.name)
 
-    def create(self, spec: Spec) -> Flow[Stats]:
+    def create(self, spec: Mapping[str, object]) -> Flow[Stats]:
         return _ask(self._endpoint, Stats, _with_json("PUT", self._path, spec))
 
-    def batch(self, operation: Operation, keys: Iterable[Any], done: int = 0) -> Flow[list[bool]]:
-        """Send keys in chunks. `done` counts the keys of the caller's stream that came before."""
-        _keys.check_batch(keys)
+    def single(self, operation: Operation, key: object) -> Flow[bool]:
+        body, content_type = _keys.single(key)
+        call = Call("POST", f"{self._path}/{operation}", body, content_type, _BITMAP)
+        response = yield from self._endpoint.call(call)
+        prefix = self._take_note(operation, response, 1, is_first=True)
+        if prefix and not _keys.key_bytes(key).startswith(prefix):
+            return True
+        return response.content[0] & 1 == 1
+
+    def batch(self, operation: Operation, keys: object, answers: Answers) -> Flow[None]:
+        """Send keys in chunks. `answers` may hold those for an earlier part of the same stream."""
+        batch, done = _keys.check_batch(keys), len(answers.flags)
         # Having a length is no proof that it can be read twice: a progress bar has one too.
-        rereadable = isinstance(keys, Sequence | Set | Mapping)
-        unchecked = operator.length_hint(keys) if operation == "insert" and rereadable else 0
-        answers: list[bool] = []
+        rereadable = isinstance(batch, Sequence | Set | Mapping | Column)
+        unchecked = operator.length_hint(batch) if operation == "insert" and rereadable else 0
         try:
-            for chunk in _keys.chunks(keys, done):
+            for chunk in _keys.chunks(batch, done):
                 if unchecked > chunk.keys:
                     # So that a bad key anywhere stops all of it.
-                    deque(_keys.chunks(keys, done), maxlen=0)
+                    deque(_keys.chunks(batch, done), maxlen=0)
                 unchecked = 0
-                more = yield from self._send_chunk(operation, chunk, not (done or answers))
-                if answers:
-                    answers += more
-                else:  # most batches are one chunk, and need no copy
-                    answers = more
+                call = Call(
+                    "POST", f"{self._path}/{operation}", chunk.body, chunk.content_type, _BITMAP
+                )
+                response = yield from self._endpoint.call(call)
+                prefix = self._take_note(operation, response, chunk.keys, not answers.flags)
+                answers.add(response.content, chunk.keys, chunk.outside(prefix) if prefix else None)
         except Error as error:
-            error.keys_done = done + len(answers)
+            error.keys_done = len(answers.flags)
             if error.keys_done and operation == "insert":
                 error.add_note(f"The first {error.keys_done:,} keys were inserted before this.")
             raise
-        return answers
 
     def stats(self) -> Flow[Stats]:
         return _ask(self._endpoint, Stats, Call("GET", f"{self._path}/stats"))
+
+    def exists(self) -> Flow[bool]:
+        try:
+            yield from self.stats()
+        except Error as error:
+            if error.code != "filter_damaged" and not isinstance(error, FilterNotFoundError):
+                raise
+            return error.code == "filter_damaged"
+        return True
 
     def mark_complete(self, epoch: str) -> Flow[Stats]:
         call = _with_json("POST", f"{self._path}/complete", {"epoch": epoch})
@@ -131,8 +153,10 @@ class FilterFlows:
     def rebuild(self) -> Flow[Stats]:
         return _ask(self._endpoint, Stats, Call("POST", f"{self._path}/rebuild"))
 
-    def expire(self, seconds: float) -> Flow[Stats]:
-        call = _with_json("PUT", f"{self._path}/ttl", {"seconds": seconds})
+    def expire(self, seconds: object) -> Flow[Stats]:
+        call = _with_json(
+            "PUT", f"{self._path}/ttl", {"seconds": _spec.read_seconds(seconds, "seconds")}
+        )
         return _ask(self._endpoint, Stats, call)
 
     def persist(self) -> Flow[Stats]:
@@ -150,10 +174,8 @@ class FilterFlows:
         call = _with_json("POST", f"{self._path}/swap", {"with": other}, repeatable=False)
         return _ask(self._endpoint, Stats, call)
 
-    def shrink(
-        self, memory: int | str | None, error_rate: float | None, dry_run: bool
-    ) -> Flow[Stats]:
-        body = {"memory": memory, "error_rate": error_rate, "dry_run": dry_run}
+    def shrink(self, memory: object, error_rate: object, dry_run: bool) -> Flow[Stats]:
+        body = {"memory": memory, "error_rate": _spec.read_rate(error_rate), "dry_run": dry_run}
         return _ask(self._endpoint, Stats, _with_json("POST", f"{self._path}/shrink", body))
 
     def merge(self, sources: list[str]) -> Flow[Stats]:
@@ -162,87 +184,66 @@ class FilterFlows:
         call = _with_json("POST", f"{self._path}/merge", {"sources": sources})
         return _ask(self._endpoint, Stats, call)
 
-    def export(self, target: File) -> Flow[None]:
-        if not isinstance(target, str | os.PathLike):
-            yield from self._download(target)
-            return
-        path = Path(os.path.realpath(target))  # a link stays one
-        partial_path = path.with_name(f".vsbbf-{secrets.token_hex(8)}.partial")
-        try:
-            try:
-                file = partial_path.open("xb")
-            except OSError as error:
-                raise OSError(error.errno, error.strerror, str(path)) from None
-            with file:
-                yield from self._download(file)
-                yield file.flush
-                yield partial(os.fsync, file.fileno())
-            yield partial(partial_path.replace, path)
-        finally:
-            partial_path.unlink(missing_ok=True)
+    def export(self, target: _files.File) -> Flow[None]:
+        return _files.write(target, self._download)
 
-    def import_(self, source: File, stream: Callable[[BinaryIO], object]) -> Flow[Stats]:
+    def import_(self, source: _files.Source, stream: Callable[[IO[bytes]], object]) -> Flow[Stats]:
         """Upload a file.
 
         `stream` turns it into a request body of the kind that the shell can send.
         """
-        with ExitStack() as stack:
-            if isinstance(source, str | os.PathLike):
-                source = stack.enter_context(Path(source).open("rb"))
-            headers = {"content-type": _FILE_TYPE}
-            if source.seekable():  # with the size, the server can refuse a bad file at once
-                start = source.tell()
-                headers["content-length"] = str(source.seek(0, os.SEEK_END) - start)
-                source.seek(start)
-            call = Call("PUT", f"{self._path}/snapshot", stream(source), headers, repeatable=False)
+        with (yield partial(_files.open_source, source)) as file:
+            # With the size, the server can refuse a bad file at once.
+            size_bytes = yield partial(_files.bytes_left, file)
+            path = f"{self._path}/snapshot"
+            call = Call(
+                "PUT", path, stream(file), _FILE_TYPE, size_bytes=size_bytes, repeatable=False
+            )
             return (yield from _ask(self._endpoint, Stats, call))
 
-    def _download(self, file: BinaryIO) -> Flow[None]:
-        call = Call("GET", f"{self._path}/snapshot", sink=file.write, repeatable=False)
+    def _download(self, sink: Callable[[bytes], object]) -> Flow[None]:
+        call = Call("GET", f"{self._path}/snapshot", accept=_FILE_TYPE, sink=sink, repeatable=False)
         response = yield from self._endpoint.call(call)
-        if response.headers.get("content-type") != _FILE_TYPE:
+        if not call.streams(response.status, response.headers):
             raise _not_ours(self._endpoint, response)
 
-    def _send_chunk(
-        self, operation: Operation, chunk: _keys.Chunk, first: bool
-    ) -> Flow[list[bool]]:
-        headers = {"content-type": chunk.content_type, "accept": _BITMAP}
-        call = Call("POST", f"{self._path}/{operation}", chunk.body, headers)
-        response = yield from self._endpoint.call(call)
+    def _take_note(
+        self, operation: Operation, response: Response, keys: int, is_first: bool
+    ) -> bytes | None:
+        """Check the answer for some keys, and remember what it says beside its bitmap.
+
+        Return the prefix outside which a key must count as present, if there is one. The server
+        cannot apply that itself, since it keeps only digests.
+        """
+        headers, endpoint = response.headers, self._endpoint
         # Anything else that answers 200, read as a bitmap, would report keys absent.
-        if (
-            response.headers.get("vsbbf-keys") != str(chunk.keys)
-            or len(response.content) != (chunk.keys + 7) // 8
-        ):
-            raise _not_ours(self._endpoint, response)
+        if headers.get("vsbbf-keys") != str(keys) or len(response.content) != (keys + 7) // 8:
+            raise _not_ours(endpoint, response)
         if operation == "insert":
-            if "vsbbf-over-capacity" not in response.headers:
-                self._endpoint.over_capacity.discard(self.name)
+            if "vsbbf-over-capacity" not in headers:
+                endpoint.over_capacity.discard(self.name)
             elif not self.over_capacity:
-                self._endpoint.over_capacity.add(self.name)
+                endpoint.over_capacity.add(self.name)
                 _logger.warning("filter %r is over capacity: its error rate is rising", self.name)
-        elif doubt := response.headers.get("vsbbf-doubt"):
-            self._endpoint.doubts[self.name] = doubt
-        elif first:
-            self._endpoint.doubts.pop(self.name, None)
-        flags = _keys.booleans(response.content, chunk.keys)
-        if prefix := response.headers.get("vsbbf-prefix"):  # the server has only seen digests
-            return list(map(operator.or_, flags, chunk.outside(unquote_to_bytes(prefix))))
-        return flags
+        elif doubt := headers.get("vsbbf-doubt"):
+            endpoint.doubts[self.name] = doubt
+        elif is_first:
+            endpoint.doubts.pop(self.name, None)
+        return unquote_to_bytes(headers["vsbbf-prefix"]) if "vsbbf-prefix" in headers else None
 
 
 def _ask(endpoint: Endpoint, kind: type[T], call: Call) -> Flow[T]:
     response = yield from endpoint.call(call)
     try:
-        return build(kind, response.json())
+        return build(kind, json.loads(response.content))
     except (ValueError, TypeError, KeyError) as cause:
         raise _not_ours(endpoint, response) from cause
 
 
-def _not_ours(endpoint: Endpoint, response: httpx.Response) -> ProtocolError:
+def _not_ours(endpoint: Endpoint, response: Response) -> ProtocolError:
     return ProtocolError(
         f"the answer from {endpoint.url} is not one that vsbbf gives: check the URL and any proxy",
-        response.status_code,
+        response.status,
     )
 
 
@@ -251,12 +252,10 @@ def _with_json(method: str, path: str, body: Mapping[str, object], repeatable: b
         content = json.dumps(body, default=_plain).encode()
     except (TypeError, ValueError) as cause:
         raise InvalidRequestError(str(cause)) from cause
-    return Call(method, path, content, {"content-type": "application/json"}, repeatable=repeatable)
+    return Call(method, path, content, "application/json", repeatable=repeatable)
 
 
 def _plain(value: object) -> object:
-    if is_dataclass(value) and not isinstance(value, type):  # our Window, or vsbbf's
-        return asdict(value)
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, numbers.Integral):

@@ -73,6 +73,9 @@ class Guard:
     def stats(self) -> GuardStats:
         return self._flows.stats
 
+    def __repr__(self) -> str:
+        return f"<vsbbf_client.Guard {self._flows}>"
+
     def _run(self, flow: GuardFlow[T]) -> T:
         return drive(flow, _perform)
 
@@ -117,6 +120,9 @@ class AsyncGuard:
 
     def stats(self) -> GuardStats:
         return self._flows.stats
+
+    def __repr__(self) -> str:
+        return f"<vsbbf_client.AsyncGuard {self._flows}>"
 
     async def _run(self, flow: GuardFlow[T]) -> T:
         return await drive_async(flow, _perform_async)

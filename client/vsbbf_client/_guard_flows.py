@@ -59,6 +59,9 @@ class GuardFlows:
         encoder = self._optional("get_encoder")
         self._encode: Callable[[Any], Any] | None = encoder and encoder().encode
 
+    def __str__(self) -> str:
+        return f"of a {type(self._store).__name__} by {self._filter!r}"
+
     def get(self, key: Any, default: Any) -> GuardFlow[Any]:
         if not (yield from self._screen([key]))[0]:
             return default
@@ -70,8 +73,7 @@ class GuardFlows:
         return (yield from self._is_stored(key))
 
     def get_many(self, keys: Iterable[Any], default: Any) -> GuardFlow[list[Any]]:
-        check_batch(keys)
-        keys = list(keys)
+        keys = list(check_batch(keys))
         possible = yield from self._screen(keys)
         wanted, values = list(compress(keys, possible)), []
         if wanted and (at_once := self._optional("get_many", "mget")):
@@ -107,7 +109,7 @@ class GuardFlows:
             yield partial(self._method("delete", "__delitem__"), key)
 
     def backfill(self, keys: Any, progress: Callable[[int], object] | None) -> GuardFlow[int]:
-        check_batch(keys)
+        keys = check_batch(keys)
         stats = yield self._filter.stats
         if stats.window:
             raise InvalidRequestError("a filter with a window forgets keys, so it cannot guard")

@@ -4,20 +4,43 @@ import codecs
 import operator
 import reprlib
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
+from contextlib import suppress
 from functools import reduce
-from itertools import islice
-from typing import Any, NamedTuple, SupportsIndex, TypeAlias
+from importlib import import_module
+from itertools import chain, islice
+from typing import Any, NamedTuple, Protocol, SupportsIndex, TypeAlias
+from uuid import UUID
 
+from vsbbf_client._columns import Column, read_column
 from vsbbf_client._errors import InvalidKeyError
 
-Key: TypeAlias = str | bytes | SupportsIndex
+Key: TypeAlias = str | bytes | SupportsIndex | UUID
 """A key may not be a mutable buffer, since a stream could refill that before it is sent."""
+
+
+class _ArrowArray(Protocol):
+    """This is an Arrow column in one piece."""
+
+    def __arrow_c_array__(self) -> tuple[object, object]: ...
+
+
+class _ArrowStream(Protocol):
+    """This is an Arrow column in chunks."""
+
+    def __arrow_c_stream__(self) -> object: ...
+
+
+Keys: TypeAlias = Iterable[Key] | _ArrowArray | _ArrowStream
+
+BoolArray: TypeAlias = Any
+"""This is a numpy array of booleans. The client needs no numpy, even for its types."""
 
 CHUNK_KEYS = 50_000
 CHUNK_BYTES = 4 << 20
 """A chunk ends with the piece that takes it over this size."""
 PIECE_KEYS = 1000
 
+_CR, _LF = b"\r\n"
 _LINES = "text/plain"
 _PREFIXED = "application/vnd.vsbbf.keys"
 _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
@@ -25,7 +48,7 @@ _FLAGS_OF_BYTE = [tuple(bool(byte >> bit & 1) for bit in range(8)) for byte in r
 
 
 class _Piece(NamedTuple):
-    """Holds keys that are all text or all bytes, and the same joined by line feeds."""
+    """Holds keys that are all text, all bytes or all integers, and the same joined by line feeds."""
 
     keys: list[Any]
     joined: bytes
@@ -46,27 +69,42 @@ class Chunk(NamedTuple):
 def key_bytes(key: object, position: int = 0) -> bytes:
     if isinstance(key, bytes):
         return bytes(key)
-    what = f"of type {type(key).__name__}"
     try:
         if isinstance(key, str):
-            what = "text with a lone surrogate, which has no UTF-8"
             return str.encode(key)
-        if isinstance(key, SupportsIndex) and not isinstance(key, bool):
+        if isinstance(key, UUID):
+            return UUID.__str__(key).encode()
+        if hasattr(key, "__index__") and not isinstance(key, bool):
             return b"%d" % operator.index(key)
     except (TypeError, ValueError):
         pass
+    what = "null" if key is None else f"of type {type(key).__name__}"
+    if isinstance(key, str):
+        what = "text with a lone surrogate, which has no UTF-8"
     raise InvalidKeyError(
         f"the key at position {position} is {what}: a key is text, bytes or an integer",
         problem={"code": "invalid_key", "position": position},
     )
 
 
-def check_batch(keys: object) -> None:
+def check_batch(keys: Any) -> Iterable[Any]:
+    """Return the keys as an iterable, or refuse what only looks like a batch."""
+    if type(keys) is list:
+        return keys
     if isinstance(keys, str | bytes | bytearray | memoryview):
         raise InvalidKeyError(
             f"expected an iterable of keys, not the single key {reprlib.repr(keys)}: "
             "put it in a list"
         )
+    return read_column(keys)
+
+
+def single(key: object) -> tuple[bytes, str]:
+    """Return the body of a request for one key, and its content type."""
+    data = key_bytes(key)
+    if _are_plain_lines(line := data + b"\n", 1):
+        return line, _LINES
+    return _with_length(data), _PREFIXED
 
 
 def chunks(keys: Iterable[Any], first_position: int = 0) -> Iterator[Chunk]:
@@ -102,7 +140,15 @@ def booleans(bitmap: bytes, count: int) -> list[bool]:
     return flags
 
 
+def flag_bytes(bitmap: bytes, count: int) -> bytearray:
+    """Return a byte of 0 or 1 for each key, which is how numpy holds booleans."""
+    numpy = import_module("numpy")
+    return bytearray(numpy.unpackbits(numpy.frombuffer(bitmap, "u1"), None, count, "little"))
+
+
 def _parts(keys: Iterable[Any]) -> Iterator[list[Any]]:
+    if isinstance(keys, Column):
+        return chain.from_iterable(map(_parts, keys.parts()))
     if type(keys) is list:  # slicing is several times quicker
         return (keys[at : at + PIECE_KEYS] for at in range(0, len(keys), PIECE_KEYS))
     iterator = iter(keys)
@@ -124,24 +170,30 @@ def _join(keys: list[Any], position: int) -> _Piece:
         return _Piece(keys, "\n".join(keys).encode())
     except (TypeError, UnicodeEncodeError):
         pass
-    # bytes.join alone would take any buffer, a numpy number's among them.
-    if set(map(type, keys)) != {bytes}:
-        keys = [
-            b"%d" % key if type(key) is int and key.bit_length() < 999 else key_bytes(key, at)
-            for at, key in enumerate(keys, position)
-        ]
+    types = set(map(type, keys))
+    if types == {int}:
+        with suppress(ValueError):  # Python refuses to print thousands of digits.
+            return _Piece(keys, (b"%d\n" * len(keys))[:-1] % tuple(keys))
+    if types != {bytes}:  # bytes.join would take any buffer, a numpy number's among them.
+        keys = [key_bytes(key, at) for at, key in enumerate(keys, position)]
     return _Piece(keys, b"\n".join(keys))
 
 
 def _chunk(pieces: list[_Piece], count: int) -> Chunk:
     """Encode keys as lines, which is quickest, or with length prefixes if one could be misread."""
     lines = b"\n".join([*(joined for _, joined in pieces), b""])
-    if (
-        lines.count(b"\n") == count
-        and b"\r" not in lines
-        and not lines.startswith(_BYTE_ORDER_MARKS)
-    ):
+    if _are_plain_lines(lines, count):
         return Chunk(lines, _LINES, count, pieces)
-    encoded = (key if type(key) is bytes else str.encode(key) for keys, _ in pieces for key in keys)
-    body = b"".join([len(key).to_bytes(4, "little") + key for key in encoded])
-    return Chunk(body, _PREFIXED, count, pieces)
+    encoded = (key if type(key) is bytes else key_bytes(key) for keys, _ in pieces for key in keys)
+    return Chunk(b"".join(map(_with_length, encoded)), _PREFIXED, count, pieces)
+
+
+def _are_plain_lines(lines: bytes, count: int) -> bool:
+    """Return whether the server reads these lines as exactly the keys that they were made from."""
+    return (
+        lines.count(_LF) == count and _CR not in lines and not lines.startswith(_BYTE_ORDER_MARKS)
+    )
+
+
+def _with_length(key: bytes) -> bytes:
+    return len(key).to_bytes(4, "little") + key

@@ -1,5 +1,6 @@
 """Defines the typed answers. Fields that a newer server adds are ignored."""
 
+import reprlib
 from dataclasses import dataclass, fields, is_dataclass
 from types import UnionType
 from typing import Any, Literal, TypeAlias, TypeVar, get_args, get_origin
@@ -39,6 +40,9 @@ class LayerStats:
     generation: int | None
     blocks: list[BlockStats]
 
+    def __repr__(self) -> str:
+        return _brief(self, "count", "capacity", "bits", "fill")
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FollowStats:
@@ -57,6 +61,9 @@ class FollowStats:
     lag_seconds: float | None
     rebuilding: bool
     scans: int
+
+    def __repr__(self) -> str:
+        return _brief(self, "source", "state", "reason", "progress", "lag_seconds")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -86,6 +93,10 @@ class Stats:
     complete: bool
     ttl_seconds: float | None
     follow: FollowStats | None
+
+    def __repr__(self) -> str:
+        rates = ("estimated_error_rate", "error_rate")
+        return _brief(self, "name", "count", "capacity", *rates, "memory_bytes")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -121,6 +132,9 @@ class Plan:
     window: Window | None
     blocks: list[PlannedBlock]
 
+    def __repr__(self) -> str:
+        return _brief(self, "capacity", "error_rate", "memory_bytes", "bits_per_key", "fits")
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class StorageStats:
@@ -139,6 +153,9 @@ class StorageStats:
     last_snapshot_time: float | None
     last_snapshot_seconds: float | None
 
+    def __repr__(self) -> str:
+        return _brief(self, "fsync", "error", "log_bytes", "snapshots")
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class NodeStats:
@@ -150,6 +167,9 @@ class NodeStats:
     lag_seconds: float | None
     budget_bytes: int
     used_bytes: int
+
+    def __repr__(self) -> str:
+        return _brief(self, "id", "ready_shards", "lag_seconds", "used_bytes")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -163,6 +183,9 @@ class ClusterStats:
     shard_count: int
     replicas: list[int]
     nodes: list[NodeStats]
+
+    def __repr__(self) -> str:
+        return _brief(self, "node", "shard_count", "replicas")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -180,6 +203,19 @@ class ServerStats:
     followed_filters: list[str]
     storage: StorageStats | None
     cluster: ClusterStats | None
+
+    def __repr__(self) -> str:
+        return _brief(self, "filters", "used_bytes", "budget_bytes", "kernel", "version")
+
+
+def _brief(result: object, *names: str) -> str:
+    """Return a repr with only these fields. `dataclasses.asdict` gives them all."""
+    shown = []
+    for name in names:
+        value = getattr(result, name)
+        style = {int: ",", float: ".3g"}.get(type(value))
+        shown.append(f"{name}={format(value, style) if style else reprlib.repr(value)}")
+    return f"<{type(result).__name__} {' '.join(shown)}>"
 
 
 def build(kind: type[T], value: Any) -> T:

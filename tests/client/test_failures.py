@@ -3,6 +3,7 @@ import pytest
 from tests.support.proxy import FaultyProxy
 from tests.support.server import free_port
 from vsbbf_client import Error, InvalidRequestError, ProtocolError, UnavailableError, _endpoint
+from vsbbf_client._messages import Call, Response
 
 
 @pytest.fixture(autouse=True)
@@ -81,13 +82,11 @@ def test_a_broken_download_leaves_no_file(connect, proxy, name, tmp_path, fault)
 
 def test_backoff_doubles_heeds_retry_after_and_is_capped(monkeypatch):
     monkeypatch.setattr(_endpoint, "_FIRST_BACKOFF_SECONDS", 0.1)
-    flow = _endpoint.Endpoint("http://x", None, 1, 9, True).call(_endpoint.Call("GET", "/"))
+    flow = _endpoint.Endpoint("http://x", None, 1, 9, True).call(Call("GET", "/"))
     waits = []
     for asked in ("", "", "", "2", "9999"):
         next(flow)
-        waits.append(
-            flow.send(_endpoint.httpx.Response(503, headers={"retry-after": asked})).seconds
-        )
+        waits.append(flow.send(Response(503, {"retry-after": asked}, b"")).seconds)
     assert 0.05 <= waits[0] <= 0.1 <= waits[1] <= 0.2 <= waits[2] <= 0.4
     assert waits[3:] == [2, 5]
 

@@ -35,18 +35,21 @@ def connect(remote: Remote, retries: int = 3) -> Iterator[vsbbf_client.Client]:
             yield client
     except vsbbf_client.Error as error:
         code, hint = next((code, hint) for kind, code, hint in _ENDINGS if isinstance(error, kind))
+        # The client's own remedies name Python's arguments, so flags take their place.
+        text = str(error.problem.get("detail", error))
         if code == 4 and error.status is None:
-            hint = f". {_remedy(str(error))}"
+            text = text.rpartition(". ")[0]
+            hint = f". {_remedy(text)}"
         notes = getattr(error, "__notes__", [])
         raise ExitError(
-            ". ".join([f"{error}{hint if error.status != 403 else ''}", *notes]), code
+            ". ".join([f"{text}{hint if error.status != 403 else ''}", *notes]), code
         ) from None
 
 
 def _remedy(failure: str) -> str:
     if "CERTIFICATE_VERIFY_FAILED" in failure:
         return "Name the authority of its certificate with --ca-file"
-    if "SSL" in failure or "disconnected" in failure or "ReadError" in failure:
+    if "SSL" in failure or "disconnected" in failure:
         return (
             "Check whether --url should start with http:// or https://, and that the server is up"
         )

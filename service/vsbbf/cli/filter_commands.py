@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -69,12 +69,9 @@ def export(remote: Remote, name: str, file: Path) -> None:
     to_stdout = file == Path("-")
     if to_stdout and sys.stdout.isatty():
         raise ExitError("a filter file is binary: name a file, or redirect the output")
-    # A device or a pipe must be written to, not replaced.
-    is_stream = not to_stdout and file.exists() and not file.is_file()
-    with connect(remote) as client, ExitStack() as stack:
-        target = stack.enter_context(file.open("wb")) if is_stream else file
-        client.filter(name).export(sys.stdout.buffer if to_stdout else target)
-    if to_stdout or is_stream:
+    with connect(remote) as client:
+        client.filter(name).export(sys.stdout.buffer if to_stdout else file)
+    if to_stdout or not file.is_file():
         return
     if remote.as_json:
         output.print_json({"file": str(file), "size_bytes": file.stat().st_size})

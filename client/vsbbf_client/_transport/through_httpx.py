@@ -1,0 +1,80 @@
+"""Sends calls through an httpx transport that the user has passed in."""
+
+import asyncio
+import os
+from contextlib import aclosing, closing
+from typing import Any
+
+import httpx
+
+from vsbbf_client._endpoint import Endpoint
+from vsbbf_client._errors import InvalidRequestError
+from vsbbf_client._messages import Call, Response, Server
+
+_SINK_BYTES = 1 << 20
+
+
+class _Requests:
+    """Builds httpx's requests, for one process."""
+
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self._pid: int | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Requests, (self._timeout,)
+
+    def build(self, server: Server, call: Call) -> httpx.Request:
+        self._pid = self._pid or os.getpid()
+        if self._pid != os.getpid():
+            raise InvalidRequestError(
+                "this client's `transport=` was used before a fork, and processes that share a "
+                "connection read each other's answers: make a new client in each process"
+            )
+        size = None if call.size_bytes is None else str(call.size_bytes)
+        own = {"content-type": call.content_type, "accept": call.accept, "content-length": size}
+        return httpx.Request(
+            call.method,
+            server.base.copy_with(raw_path=(server.root_path + call.path).encode()),
+            headers=server.headers | {name: value for name, value in own.items() if value},
+            content=call.content,
+            extensions={"timeout": httpx.Timeout(self._timeout).as_dict()},
+        )
+
+
+class HttpxSender:
+    """This is the blocking client's way through an httpx transport."""
+
+    def __init__(self, endpoint: Endpoint, transport: httpx.BaseTransport) -> None:
+        self._transport, self._requests = transport, _Requests(endpoint.timeout)
+
+    def send(self, server: Server, call: Call) -> Response:
+        request = self._requests.build(server, call)
+        with closing(self._transport.handle_request(request)) as response:
+            if not (call.sink and call.streams(response.status_code, response.headers)):
+                return Response(response.status_code, response.headers, response.read())
+            for part in response.iter_bytes(_SINK_BYTES):
+                call.sink(part)
+        return Response(response.status_code, response.headers, b"")
+
+    def close(self) -> None:
+        self._transport.close()
+
+
+class AsyncHttpxSender:
+    """This is the asyncio client's way through an httpx transport."""
+
+    def __init__(self, endpoint: Endpoint, transport: httpx.AsyncBaseTransport) -> None:
+        self._transport, self._requests = transport, _Requests(endpoint.timeout)
+
+    async def send(self, server: Server, call: Call) -> Response:
+        request = self._requests.build(server, call)
+        async with aclosing(await self._transport.handle_async_request(request)) as response:
+            if not (call.sink and call.streams(response.status_code, response.headers)):
+                return Response(response.status_code, response.headers, await response.aread())
+            async for part in response.aiter_bytes(_SINK_BYTES):
+                await asyncio.to_thread(call.sink, part)
+        return Response(response.status_code, response.headers, b"")
+
+    async def aclose(self) -> None:
+        await self._transport.aclose()
