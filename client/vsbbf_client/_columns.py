@@ -46,6 +46,8 @@ def read_column(keys: Any) -> Iterable[Any]:
             keys = keys.array
         if isinstance(keys, pandas.arrays.ArrowExtensionArray):
             keys = keys.__arrow_array__()
+        elif isinstance(keys, pandas.arrays.NumpyExtensionArray):
+            keys = import_module("numpy").asarray(keys)
         elif isinstance(keys, pandas.api.extensions.ExtensionArray):
             return Column(keys, lambda part: part.tolist())
     if (numpy := sys.modules.get("numpy")) and isinstance(keys, numpy.ndarray):

@@ -5,7 +5,6 @@ import operator
 import reprlib
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
 from contextlib import suppress
-from functools import reduce
 from importlib import import_module
 from itertools import chain, islice
 from typing import Any, NamedTuple, Protocol, SupportsIndex, TypeAlias
@@ -33,7 +32,7 @@ class _ArrowStream(Protocol):
 Keys: TypeAlias = Iterable[Key] | _ArrowArray | _ArrowStream
 
 BoolArray: TypeAlias = Any
-"""This is a numpy array of booleans. The client needs no numpy, even for its types."""
+"""This is a numpy array of booleans. The client needs no numpy, not even for types."""
 
 CHUNK_KEYS = 50_000
 CHUNK_BYTES = 4 << 20
@@ -48,7 +47,7 @@ _FLAGS_OF_BYTE = [tuple(bool(byte >> bit & 1) for bit in range(8)) for byte in r
 
 
 class _Piece(NamedTuple):
-    """Holds keys that are all text, all bytes or all integers, and the same joined by line feeds."""
+    """Holds keys of one type, which is text, bytes or integer, and the same as lines."""
 
     keys: list[Any]
     joined: bytes
@@ -135,7 +134,9 @@ async def gather_parts(keys: AsyncIterable[Key]) -> AsyncIterator[list[Key]]:
 
 
 def booleans(bitmap: bytes, count: int) -> list[bool]:
-    flags: list[bool] = reduce(operator.iadd, map(_FLAGS_OF_BYTE.__getitem__, bitmap), [])
+    flags: list[bool] = []
+    for byte in bitmap:
+        flags += _FLAGS_OF_BYTE[byte]
     del flags[count:]
     return flags
 
@@ -156,6 +157,11 @@ def _parts(keys: Iterable[Any]) -> Iterator[list[Any]]:
 
 
 def _pieces(keys: Iterable[Any], position: int) -> Iterator[_Piece]:
+    if type(keys) is list and _looks_like_one_chunk(keys):  # Slicing takes as long as joining.
+        piece = _join(keys, position)
+        if len(piece.joined) <= CHUNK_BYTES:
+            yield piece
+            return
     for part in _parts(keys):
         piece = _join(part, position)
         if len(piece.joined) <= CHUNK_BYTES:
@@ -163,6 +169,12 @@ def _pieces(keys: Iterable[Any], position: int) -> Iterator[_Piece]:
         else:
             yield from (_join([key], position) for key in piece.keys)
         position += len(part)
+
+
+def _looks_like_one_chunk(keys: list[Any]) -> bool:
+    sample = keys[::PIECE_KEYS] if len(keys) <= CHUNK_KEYS else []
+    sizes = [len(key) if isinstance(key, str | bytes) else 0 for key in sample]
+    return len(sizes) > 1 and sum(sizes) * PIECE_KEYS <= CHUNK_BYTES
 
 
 def _join(keys: list[Any], position: int) -> _Piece:

@@ -14,6 +14,12 @@ from typer.core import TyperGroup
 from vsbbf import __version__
 from vsbbf.errors import Error
 
+_SIGPIPE = 13  # Windows has no such signal, and `signal` no such name there.
+_CLIENT_IS_MISSING = (
+    "the files of vsbbf_client are gone, as happens when vsbbf-client is uninstalled beside vsbbf, "
+    "which shares them: install vsbbf again with pip's --force-reinstall"
+)
+
 
 class _Commands(TyperGroup):
     """Answers --help and --version without loading the commands' dependencies."""
@@ -90,11 +96,16 @@ def _exit_code_of(work: Callable[[], None]) -> int:
         sys.stdout.flush()
     except BrokenPipeError:
         _discard_output()
-        return 128 + signal.SIGPIPE
+        return 128 + _SIGPIPE
     except KeyboardInterrupt as interrupt:
         for note in getattr(interrupt, "__notes__", []):
             say(note)
         return 128 + signal.SIGINT
+    except ModuleNotFoundError as error:
+        if error.name != "vsbbf_client":
+            raise
+        say(_CLIENT_IS_MISSING)
+        return 1
     except (Error, OSError) as error:
         text = str(error)
         if isinstance(error, OSError):

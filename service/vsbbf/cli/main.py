@@ -2,12 +2,13 @@
 
 import gc
 import os
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from vsbbf.cli.app import app, command, examples
+from vsbbf.cli.app import ExitError, app, command, examples
 from vsbbf.cli.flags import (
     AsJson,
     ErrorRate,
@@ -63,6 +64,7 @@ def _serve(
     """Run the server."""
     if stray:  # typer would repeat it, and it may be a password
         raise typer.BadParameter("serve takes only flags, each with at most one value")
+    _require_posix("serve")
     # What the imports make stays for good. Collecting it slows the start, and stalls requests.
     gc.disable()
     from vsbbf.server.lifecycle import run
@@ -276,6 +278,16 @@ def _verify(
     ] = None,
 ) -> None:
     """Check every byte of a data directory, and salvage a damaged one."""
+    _require_posix("verify")
     from vsbbf.cli.verify import run
 
     run(data_dir, salvage)
+
+
+def _require_posix(command: str) -> None:
+    try:
+        import_module("fcntl")  # The data directory is locked with this.
+    except ImportError:
+        raise ExitError(
+            f"`vsbbf {command}` needs Linux or macOS: on Windows, run it in Docker or WSL"
+        ) from None

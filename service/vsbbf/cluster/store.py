@@ -118,6 +118,9 @@ class ClusterStore:
 
         return await self._on_filter(name, from_shards, allow_stale)
 
+    def query_one(self, name: str, digest: Bytes, options: QueryOptions = DEFAULT_OPTIONS) -> None:
+        """Return None, as `query_now` does."""
+
     def query_now(self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS) -> None:
         """Return None, since a query may have to wait for a barrier or for another node."""
 

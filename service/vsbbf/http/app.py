@@ -79,8 +79,12 @@ class App:
         except Exception as error:
             reply = self._refuse(error)
         if reply:
-            self._count(batch)
+            self.count(batch.head, batch.started)
         return reply
+
+    def count(self, head: BatchHead, started: float) -> None:
+        """Count a batch that has been answered, with the time that it took."""
+        self._latency[head.inserting].observe(perf_counter() - started)
 
     def encode_closing_error(self, error: Error) -> bytes:
         """Encode a whole error response that announces the end of the connection."""
@@ -98,7 +102,7 @@ class App:
         except Exception as error:
             reply = self._refuse(error)
         if batch:
-            self._count(batch)
+            self.count(batch.head, batch.started)
         return reply
 
     async def _read_batch(self, scope: Scope, receive: Receive) -> Batch | None:
@@ -112,9 +116,6 @@ class App:
 
     def _refuse(self, error: Exception) -> Reply:
         return _count_and_refuse(self.context, as_error(error, "a batch"))
-
-    def _count(self, batch: Batch) -> None:
-        self._latency[batch.head.inserting].observe(perf_counter() - batch.started)
 
     async def _serve_other(self, scope: Scope, receive: Receive, send: Send) -> None:
         # Routes match the path as it was sent, so that a name may hold an encoded slash.

@@ -191,12 +191,21 @@ def _encode_reply(head: BatchHead, flags: Bytes, extra: _Extra | None) -> Reply:
     if extra:
         headers.append((extra.header.encode(), extra.value.encode()))
     if head.wants_bitmap:
-        headers.append((KEYS_HEADER.encode(), b"%d" % len(flags)))
-        bitmap = np.packbits(np.frombuffer(flags, np.uint8), bitorder="little")
-        return Reply(200, headers, [bitmap.tobytes()])
+        return _bitmap_reply(headers, flags)
     start = b'{"added":[' if head.inserting else b'{"present":['
     end = f"]{extra.member}}}".encode() if extra else b"]}"
     return Reply(200, headers, [start, kernel.encode_flags(flags), end])
+
+
+def encode_single_reply(flag: bool, over_capacity: bool) -> Reply:
+    """Return the reply to a POST of one key that asks for a bitmap."""
+    extra = [(OVER_CAPACITY_HEADER.encode(), _OVER_CAPACITY.value.encode())] * over_capacity
+    return _bitmap_reply([_BITMAP_TYPE, *extra], bytes([flag]))
+
+
+def _bitmap_reply(headers: list[tuple[bytes, bytes]], flags: Bytes) -> Reply:
+    bitmap = np.packbits(np.frombuffer(flags, np.uint8), bitorder="little")
+    return Reply(200, [*headers, (KEYS_HEADER.encode(), b"%d" % len(flags))], [bitmap.tobytes()])
 
 
 def _encode_long_reply(head: BatchHead, flags: bytearray, extra: _Extra | None) -> Steps[Reply]:

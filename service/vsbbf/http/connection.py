@@ -66,8 +66,10 @@ class HttpConnection(asyncio.Protocol):
         self._leave_if_done()
 
     def data_received(self, data: bytes) -> None:
-        self._is_receiving = True
         self._received_bytes += len(data)
+        if not self._is_receiving and self._answer_repeat(data):
+            return
+        self._is_receiving = True
         self._head_bytes += len(data)
         while data and not self._general_path.is_ending:
             try:
@@ -103,6 +105,7 @@ class HttpConnection(asyncio.Protocol):
 
     def on_message_begin(self) -> None:
         self._url, self._headers, self._is_handed_over = b"", [], False
+        self._is_receiving = True  # It may have come in one read with the end of the last request.
 
     def on_url(self, part: bytes) -> None:
         self._url += part
@@ -112,8 +115,7 @@ class HttpConnection(asyncio.Protocol):
 
     def on_headers_complete(self) -> None:
         self._head_bytes = 0
-        is_clear = not (self._is_write_paused or self._general_path.is_answering())
-        if is_clear and self._fast_path.begin(self._parser, self._url, self._headers):
+        if self._is_clear() and self._fast_path.begin(self._parser, self._url, self._headers):
             return
         if self._parser.should_upgrade():
             return  # `_decline_upgrade` has the request parsed again.
@@ -171,6 +173,24 @@ class HttpConnection(asyncio.Protocol):
         # Bytes after a request with "Connection: close" are ignored, and not an error.
         parser.set_dangerous_leniencies(lenient_data_after_close=True)
         return parser
+
+    def _is_clear(self) -> bool:
+        """Return whether a response that is written now is in order, and within the bounds."""
+        return not (self._is_write_paused or self._general_path.is_answering())
+
+    def _answer_repeat(self, data: bytes) -> bool:
+        """Answer a request for one key without the parser, which must be between requests."""
+        if not self._is_clear() or self._general_path.is_ending or self._transport.is_closing():
+            return False
+        try:
+            response = self._fast_path.repeated_heads.answer(data, self._server.common_headers())
+        except Exception as error:
+            self._close_with_error(error)
+            return True
+        if response:
+            self._transport.write(response)
+            self._requests += 1
+        return bool(response)
 
     def _hand_over(self, extras: dict[str, object]) -> None:
         self._general_path.begin(self._parser, self._url, self._headers, extras)

@@ -15,6 +15,7 @@ from vsbbf.errors import Error, OverloadedError
 from vsbbf.http.app import App
 from vsbbf.http.batches import Batch, BatchHead
 from vsbbf.http.head_checks import Headers, check_head
+from vsbbf.http.repeated_heads import RepeatedHeads
 from vsbbf.http.replies import Reply
 
 MAX_BODY_BYTES = 1 << 20
@@ -26,6 +27,7 @@ class HttpFastPath:
     def __init__(self, app: App) -> None:
         self.chunks: list[bytes] | None = None
         """This is the body so far, or None if no request is being received."""
+        self.repeated_heads = RepeatedHeads(app)
         self._app, self._load = app, app.context.load
         self._max_body_bytes = min(MAX_BODY_BYTES, self._load.limits.max_body_bytes)
         self._reservation = Reservation(self._load)
@@ -48,6 +50,8 @@ class HttpFastPath:
         if head != self._last_head or not compare_digest(authorization, self._last_authorization):
             self._batch_head = self._route(parser.get_method().decode(), url, headers)
             self._last_head, self._last_authorization = head, authorization
+            if self._batch_head:
+                self.repeated_heads.remember(url, headers, self._batch_head)
         if self._batch_head is None:
             return False
         try:

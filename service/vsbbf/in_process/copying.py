@@ -13,7 +13,7 @@ _machine_bytes = cache(memory_limit_bytes)
 
 def new_budget() -> Budget:
     """Return the budget of one in-process filter, which is all the memory that we may use."""
-    return Budget(_machine_bytes())
+    return Budget(_machine_bytes(), "Use a smaller filter, or load its file with `mmap=True`")
 
 
 def copy_core(source: Core) -> Core:

@@ -23,8 +23,10 @@ def layer_bytes_within(charge_bytes: int) -> int:
 class Budget:
     """Counts the memory that filters hold, and refuses what would go over the total."""
 
-    def __init__(self, total_bytes: int) -> None:
-        self.total_bytes = total_bytes
+    def __init__(
+        self, total_bytes: int, remedy: str = "Drop or shrink a filter, or raise the budget"
+    ) -> None:
+        self.total_bytes, self._remedy = total_bytes, remedy
         self.used_bytes = 0
 
     @property
@@ -33,7 +35,7 @@ class Budget:
 
     def require(self, size_bytes: int) -> None:
         if size_bytes > self.free_bytes:
-            raise self.refusal(size_bytes, "Drop or shrink a filter, or raise the budget")
+            raise self.refusal(size_bytes, self._remedy)
 
     def take(self, size_bytes: int) -> None:
         self.require(size_bytes)

@@ -36,8 +36,8 @@ class RespConnection(asyncio.Protocol):
         self._connections, self._load = connections, shared.context.load
         self._session = Session(shared)
         self._dispatcher = Dispatcher(self._session)
-        self._fast_path = RespFastPath(self._session)
         self._reader = CommandReader(self._load.limits)
+        self._fast_path = RespFastPath(self._session, self._reader)
         self._input, self._output = Reservation(self._load), Reservation(self._load)
         self._stopwatch = Stopwatch()
         self._may_use_fast_path = False
@@ -61,15 +61,14 @@ class RespConnection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         try:
-            reader, batch = self._reader, None
-            reader.buffer += data
-            if self._may_use_fast_path:
-                batch = reader.next_batch()
-                if batch and not reader.buffer and (replies := self._fast_path.answer(batch)):
-                    self._transport.write(replies)
-                    self._writes += 1
-                    return
-            self._start_general_path(batch, len(data))
+            if not self._may_use_fast_path:
+                self._reader.buffer += data
+                self._start_general_path(None, len(data))
+            elif isinstance(outcome := self._fast_path.answer(data), bytes):
+                self._transport.write(outcome)
+                self._writes += 1
+            else:
+                self._start_general_path(outcome, len(data))
         except Exception as error:
             self._fail(error)
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from vsbbf import kernel
 from vsbbf.kernel.buffers import Bytes
@@ -13,6 +14,8 @@ from vsbbf.units import format_size
 
 MAX_OTHER_ARGUMENTS = 16
 """A command may have this many arguments beside its keys."""
+
+_Hashed: TypeAlias = tuple[bool, bytes, bytes, bytes, int]
 
 _COUNT = re.compile(rb"\*(0|-?[1-9][0-9]{0,9})\r\n")
 _BLANK = re.compile(rb"(?:[^\S\n]*+\n|\*(?:0|-[1-9][0-9]{0,9})\r\n)++")
@@ -66,7 +69,7 @@ class CommandReader:
     def __init__(self, limits: Limits) -> None:
         self.buffer = bytearray()
         self._limits = limits
-        self._max_keys = min(SLICE_KEYS, limits.max_batch_keys)
+        self.max_keys = min(SLICE_KEYS, limits.max_batch_keys)
         self._may_be_batch = True
         """This is False once the first command in the buffer has been tried as a batch."""
         self._argument_count = self._arguments_left = 0
@@ -86,18 +89,19 @@ class CommandReader:
         if not self._argument_count and (blank := _BLANK.match(self.buffer)):
             del self.buffer[: blank.end()]
             self._may_be_batch = True
-        if self.buffer and self._may_be_batch and (batch := self.next_batch(trusted)):
-            return batch
+        if self.buffer and self._may_be_batch:
+            found = kernel.hash_commands(self.buffer, 0, self.max_keys, self._limits.max_key_bytes)
+            if batch := self.take_batch(found, trusted):
+                return batch
         command = self._next_command(trusted)
         self._may_be_batch = command is not None or self.is_between_commands
         return command
 
-    def next_batch(self, trusted: bool = True) -> CommandBatch | None:
-        """Take the whole adds or queries that the buffer starts with. Call it between commands."""
-        limits = self._limits
-        if found := kernel.hash_commands(self.buffer, 0, self._max_keys, limits.max_key_bytes):
+    def take_batch(self, found: _Hashed | None, trusted: bool = True) -> CommandBatch | None:
+        """Take the adds or queries that `hash_commands` has found at the start of the buffer."""
+        if found:
             inserting, name, digests, reply_lengths, end = found
-            if end <= (limits.max_body_bytes if trusted else MAX_HEAD_BYTES):
+            if end <= (self._limits.max_body_bytes if trusted else MAX_HEAD_BYTES):
                 del self.buffer[:end]
                 return CommandBatch(inserting, name, digests, reply_lengths)
         self._may_be_batch = False

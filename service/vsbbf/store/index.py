@@ -4,9 +4,7 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
-from vsbbf.errors import (
-    NotReadyError,
-)
+from vsbbf.errors import NotReadyError
 from vsbbf.filter.core import Core
 from vsbbf.store.entry import Entry
 from vsbbf.store.names import names_from, not_found, too_many
@@ -20,6 +18,8 @@ class NameIndex:
         self._max_filters = max_filters
         self._entries: dict[str, Entry | None] = {}
         """A name maps to None only while `assign` is removing it."""
+        self.get = self._entries.get
+        """This is `find` without a call of its own. Until `fill`, it finds nothing."""
         self._sorted_names: list[str] = []
         self._reserved = 0
         self._ready = False
@@ -29,7 +29,7 @@ class NameIndex:
 
     def fill(self, entries: Iterable[Entry]) -> None:
         """Take the recovered filters. Until this is called, no name is known to be free."""
-        self._entries = {entry.name: entry for entry in entries}
+        self._entries.update((entry.name, entry) for entry in entries)
         self._sorted_names = sorted(self._entries)
         self.damaged = {entry for entry in self._entries.values() if entry and entry.damage}
         self._ready = True

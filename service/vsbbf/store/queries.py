@@ -36,7 +36,7 @@ def _query_slices(
 
 def query_slice(entry: Entry, digests: Bytes, options: QueryOptions) -> QueryResult:
     """Answer a query of at most one slice, from the filter as it is now."""
-    # Every single-key query comes here, so the usual case skips both of these method calls.
+    # Every small query comes here, so the usual case skips both of these method calls.
     core = entry.core or entry.require_core()
     if (entry.mirror or options.if_complete) and (doubt := entry.doubt(options.if_complete)):
         return QueryResult(all_flagged(digests), doubt)

@@ -113,6 +113,15 @@ class Store:
 
     # Queries and inserts.
 
+    def query_one(
+        self, name: str, digest: Bytes, options: QueryOptions = DEFAULT_OPTIONS
+    ) -> bool | None:
+        """Answer for a single key in the plainest case, or return None. This never refuses."""
+        entry = self._index.get(name)
+        if entry and (core := entry.core) and (not options.if_complete or entry.metadata.complete):
+            return core.query_one(digest)
+        return None
+
     def query_now(
         self, name: str, digests: Bytes, options: QueryOptions = DEFAULT_OPTIONS
     ) -> QueryResult | None:

@@ -53,7 +53,7 @@ def _blocks(descriptor: int, tally: Tally) -> Iterator[bytes]:
         deadline = time.monotonic() + grace_seconds
         while len(block) < least_bytes and (
             (grace_seconds and len(block) < 4 and b"\n" not in block)
-            or select.select([descriptor], [], [], max(deadline - time.monotonic(), 0))[0]
+            or _has_data(descriptor, max(deadline - time.monotonic(), 0))
         ):
             if not (more := os.read(descriptor, BLOCK_BYTES - len(block))):
                 tally.read_bytes += len(block)
@@ -63,6 +63,13 @@ def _blocks(descriptor: int, tally: Tally) -> Iterator[bytes]:
         least_bytes, grace_seconds = BLOCK_BYTES, 0
         tally.read_bytes += len(block)
         yield block
+
+
+def _has_data(descriptor: int, wait_seconds: float) -> bool:
+    try:
+        return bool(select.select([descriptor], [], [], wait_seconds)[0])
+    except OSError:  # Windows can wait only for sockets, so there each block goes on as it comes.
+        return False
 
 
 def _unzipped(blocks: Iterator[bytes]) -> Iterator[bytes]:

@@ -177,7 +177,8 @@ def check_fits(spec: Spec, plan: Plan, budget: Budget) -> None:
     refusal: OverBudgetError = budget.refusal(
         plan.charged_bytes,
         f"What would fit is memory {fitting.memory_bytes}, which is capacity {fitting.capacity} "
-        f"at error_rate {fitting.error_rate:g}. Ask for that, or drop or shrink a filter",
+        f"at error_rate {fitting.error_rate:g}. Ask for that"
+        + (", or drop or shrink a filter" if budget.used_bytes else ""),
     )
     refusal.facts["fits"] = {
         "memory": fitting.memory_bytes,
