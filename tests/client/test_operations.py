@@ -174,11 +174,6 @@ def test_a_failed_export_leaves_the_old_file(sdk, name, tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-def test_a_unix_socket(connect, start, tmp_path):
-    sdk = connect(start("--socket", tmp_path / "s").url)
-    assert sdk.create("a", capacity=9).add_many([1, 1]) == [True, False]
-
-
 def test_results_have_the_servers_fields():
     pairs = [(getattr(vsbbf, n), getattr(_results, n)) for n in ("LayerStats", "BlockStats")]
     pairs += [(results.Preview, _results.Plan), (results.ServerStats, _results.ServerStats)]

@@ -1,14 +1,17 @@
 """Which requests are answered without a task, and that the two paths answer alike."""
 
 import gc
+import http.client
 import re
 import weakref
+from dataclasses import replace
 
 import pytest
 
 from tests.support.listeners import connected, watch_hashing, watch_tasks
-from tests.support.stores import in_memory, opened
+from tests.support.stores import holds, in_memory, opened
 from tests.support.wire import request_bytes
+from vsbbf.http.fast_path import HttpFastPath
 from vsbbf.kernel.keys import digest_all
 from vsbbf.scheduling.waiting import poll
 
@@ -70,6 +73,66 @@ async def test_a_declined_batch_is_hashed_once(operation, keys, tmp_path, monkey
         response = await exchange(*link, lines(operation, range(keys)))
         assert response.count(b"true" if operation == "insert" else b"false") == keys
         assert (len(tasks), sum(hashed), context.load.in_flight_bytes) == (1, keys, 0)
+
+
+def from_the_sdk(operation, body, name="a", **more):
+    """The SDK's headers, with the length last."""
+    headers = {
+        "host": "127.0.0.1",
+        "content-type": "text/plain",
+        "accept": "application/octet-stream",
+    }
+    fields = headers | more | {"content-length": len(body)}
+    head = "".join(f"{field}: {value}\r\n" for field, value in fields.items())
+    return f"POST /v1/filters/{name}/{operation} HTTP/1.1\r\n{head}\r\n".encode() + body
+
+
+async def test_a_repeated_head_is_answered_as_the_parser_would(monkeypatch):
+    bodies = [b"key\n", b"other\n", b"key\r\n", b"\n", b"key\nx\n", b"key", b"", b"\xff\xfe\n"]
+    bodies += [b"\r\ncontent-length: 1\r\n\r\n\n", *(b"%d\n" % n for n in range(9))]
+    requests = [
+        from_the_sdk(operation, body, name)
+        for body in bodies
+        for name in ("a", "small", "missing")
+        for operation in ("query", "insert") + ("query?if_complete=true",) * (name != "missing")
+    ]
+    outcomes, parsed, begin = [], [], HttpFastPath.begin
+    monkeypatch.setattr(HttpFastPath, "begin", lambda *a: parsed.append(1) or begin(*a))
+    for spelling in (b"content-length", b"Content-Length"):  # Only the first is remembered.
+        async with in_memory("a", ["key"]) as store, connected("http", store) as (*link, context):
+            await store.create("small", {"capacity": 2, "on_full": "degrade"})
+            await store.mark_complete("small", (await store.stats("small")).epoch)
+            parsed.clear()
+            responses = [
+                await exchange(*link, each.replace(b"content-length", spelling, 1))
+                for each in requests
+            ]
+            counts = [sum(each.counts) for each in context.metrics.latency.values()]
+            stats = [replace(await store.stats(name), epoch="") for name in ("a", "small")]
+            outcomes.append((responses, counts, context.metrics.errors, stats))
+            assert (len(parsed) < len(requests) * 0.7) == spelling.islower()
+    assert outcomes[0] == outcomes[1]
+
+
+async def test_a_repeated_head_inside_another_requests_body_is_only_a_body():
+    known = from_the_sdk("insert", b"smuggled\n")
+    outer = from_the_sdk("query", known)
+    async with in_memory("a", ["key"]) as store, connected("http", store) as (*link, _):
+        await exchange(*link, from_the_sdk("insert", b"first\n"))
+        await exchange(*link, from_the_sdk("query", b"key\n") + outer.removesuffix(known))
+        assert b"vsbbf-keys: 7" in await exchange(*link, known)
+        assert not await holds(store, "a", ["smuggled"])
+
+
+def test_a_repeated_head_is_no_way_around_a_token(start):
+    server = start("--no-persist", "--token", "full", "--read-token", "read")
+    server.http.put("/v1/filters/a", json={"capacity": 9}, headers={"authorization": "Bearer full"})
+    with server.connect() as link:
+        for token, status in [("full", 200), ("read", 403), ("fool", 401)] * 2:
+            link.sendall(from_the_sdk("insert", b"key\n", authorization=f"Bearer {token}"))
+            response = http.client.HTTPResponse(link)
+            response.begin()
+            assert (response.status, bool(response.read())) == (status, True)
 
 
 async def test_a_closed_connection_is_freed_without_the_garbage_collector():

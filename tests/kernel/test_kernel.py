@@ -9,6 +9,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import mmh3
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -217,3 +218,40 @@ def test_kernels_refuse_mismatched_or_read_only_buffers(kernels):
             kernel.query(table, memoryview(bytes(128)), bytes(16), bytearray(2))
         with pytest.raises(TypeError):
             kernel.insert(table, memoryview(bytes(128)), bytes(16), bytearray(1), 1)
+
+
+@given(st.lists(st.text(max_size=300) | st.integers(-(2**63), 2**63 - 1), max_size=9))
+def test_any_text_and_any_integer_hashes_as_its_utf8(kernels, keys):
+    wanted = b"".join(mmh3.mmh3_x64_128_digest(str(key).encode()) for key in keys)
+    assert {kernel.hash_keys(keys) for kernel in kernels} == {wanted}
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_all_kernels_hash_any_column_alike_and_stop_at_a_bad_value(kernels, seed):
+    chance = np.random.default_rng(seed)
+    count, data = int(chance.integers(300)), chance.bytes(int(chance.integers(400)))
+    words = chance.integers(2**64, size=count, dtype=np.uint64) >> chance.integers(
+        64, size=count, dtype=np.uint64
+    )
+    starts = chance.integers(max(len(data) - 30, 1), size=count)
+    sizes = chance.integers(32 + seed % 3, size=count)
+    views = np.stack(
+        [sizes, words, chance.integers(300, size=count) // 299, starts],
+        1,
+        dtype=np.uint32,
+        casting="unsafe",
+    )
+    points = chance.choice(
+        [0x41, 0xE9, 0x7FF, 0x800, 0xFFFF, 0x10FFFF] * 99 + [0xDC00, 0x110000], count * 3
+    )
+    results = {
+        (
+            kernel.hash_integers(words, False),
+            kernel.hash_integers(~words, True),
+            kernel.hash_ranges(data, starts, starts + sizes),
+            kernel.hash_views(views.ravel().view(np.uint8), (data,)),
+            kernel.hash_utf32(points.astype(np.uint32), sizes % 4),
+        )
+        for kernel in kernels
+    }
+    assert len(results) == 1

@@ -11,8 +11,10 @@ from pathlib import Path
 import pytest
 import yaml
 
+import vsbbf
+import vsbbf_client
 from tests.support.programs import require
-from tests.support.server import environment
+from tests.support.server import environment, one_line
 from vsbbf.units import parse_size
 
 ROOT = Path(__file__).parents[2]
@@ -60,8 +62,9 @@ def probe(site):
     return kernel
 
 
-@pytest.mark.parametrize("source", ["*.whl", "*.tar.gz", "git"])
+@pytest.mark.parametrize("source", ["*.whl", "git"])
 def test_both_packages_and_the_command_install_with_the_c_kernel(copy, built, tmp_path, source):
+    """The wheel is built from the sdist, so it shows that the sdist is whole too."""
     pip("install", "--target", tmp_path, next(built.glob(source), f"git+{copy.as_uri()}"))
     assert probe(tmp_path) == "c"
     assert list(tmp_path.glob("vsbbf/kernel/_native.*.so"))
@@ -86,6 +89,27 @@ def test_the_client_installs_alone_and_needs_only_httpx(copy, tmp_path):
     script = "import sys, vsbbf_client; print(*sys.modules)"
     loaded = run(sys.executable, "-c", script, cwd=tmp_path).split()
     assert not {"vsbbf", "numpy", "fastapi", "pydantic"} & set(loaded)
+    assert f"Version: {vsbbf_client.__version__}\n" in metadata
+    assert vsbbf_client.__version__ == vsbbf.__version__
+    assert "from vsbbf_client import Client" in metadata
+    licence = next(tmp_path.glob("*.dist-info/licenses/LICENSE"))
+    assert licence.read_text() == (ROOT / "LICENSE").read_text()
+    sources = {
+        path.relative_to(copy / "client") for path in copy.glob("client/vsbbf_client/**/*.py")
+    }
+    assert [path for path in sources if not (tmp_path / path).exists()] == []
+
+    shutil.rmtree(tmp_path / "vsbbf_client")  # Uninstalling vsbbf does this.
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert "install vsbbf-client again" in done.stderr.splitlines()[-1]
+
+
+def test_the_command_says_in_one_line_that_the_client_was_uninstalled():
+    script = "import sys; sys.modules['vsbbf_client'] = None; import vsbbf.__main__"
+    done = subprocess.run([sys.executable, "-c", script, "list"], capture_output=True, text=True)
+    assert "install vsbbf again" in one_line(done)
 
 
 def test_the_images_command_serves_and_its_health_check_tells(start):

@@ -21,7 +21,8 @@ def python_surface(package):
         if dataclasses.is_dataclass(kind):
             yield f"{path}: {' '.join(field.name for field in dataclasses.fields(kind))}"
         elif inspect.isclass(kind):
-            for member, value in vars(kind).items():
+            bases = [kind] if issubclass(kind, Exception) else kind.__mro__[:-1]
+            for member, value in (each for base in bases for each in vars(base).items()):
                 if member == "__init__" or not member.startswith("_"):
                     function = getattr(value, "__func__", value)
                     yield f"{path}.{member}{arguments(function) if callable(function) else ''}"

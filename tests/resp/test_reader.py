@@ -102,5 +102,5 @@ def test_a_pattern_of_many_stars_takes_no_time():
 def test_a_batch_is_found_after_blank_lines():
     reader = CommandReader(Limits())
     reader.buffer += b"\r\n" + command_bytes("BF.ADD", "a", "key")
-    assert reader.next_batch() is None
+    assert reader.take_batch(None) is None
     assert isinstance(reader.next(), CommandBatch)
