@@ -41,7 +41,7 @@ def read_column(keys: Any) -> Iterable[Any]:
                 "expected an iterable of keys, not a single value: put it in a list"
             )
         raise _not_one_column(keys)
-    if (pandas := sys.modules.get("pandas")) and not hasattr(keys, "levels"):
+    if (pandas := sys.modules.get("pandas")) and not isinstance(keys, pandas.MultiIndex):
         if isinstance(keys, pandas.Series | pandas.Index):
             keys = keys.array
         if isinstance(keys, pandas.arrays.ArrowExtensionArray):
@@ -49,7 +49,7 @@ def read_column(keys: Any) -> Iterable[Any]:
         elif isinstance(keys, pandas.arrays.NumpyExtensionArray):
             keys = import_module("numpy").asarray(keys)
         elif isinstance(keys, pandas.api.extensions.ExtensionArray):
-            return Column(keys, lambda part: part.tolist())
+            return Column(keys, lambda part: part.astype(object).tolist())
     if (numpy := sys.modules.get("numpy")) and isinstance(keys, numpy.ndarray):
         return _read_array(keys)
     if (polars := sys.modules.get("polars")) and isinstance(keys, polars.Series):

@@ -40,7 +40,7 @@ def write(target: File, download: Download) -> Flow[None]:
 def open_source(source: Source) -> AbstractContextManager[IO[bytes]]:
     """Return a stream to read from. One that is the caller's stays open."""
     if isinstance(source, str | os.PathLike):
-        return open(source, "rb")
+        return open(source, "rb", buffering=0)  # Closing a buffer would wait for a pipe's read.
     if isinstance(source, bytes | bytearray | memoryview):
         return io.BytesIO(source)
     _check_stream(source, "read")

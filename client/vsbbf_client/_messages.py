@@ -28,7 +28,7 @@ class Server:
         self.host = self.base.raw_host.decode()
         self.port = self.base.port or (443 if self.is_secure else 80)
         self.root_path = self.base.raw_path.decode().rstrip("/")
-        self.headers = {"host": self.base.netloc.decode()}
+        self.headers = {"host": self.base.netloc.decode(), "accept-encoding": "identity"}
         if token:
             self.headers["authorization"] = f"Bearer {token}"
         self.header_lines = "".join(f"{name}: {value}\r\n" for name, value in self.headers.items())
@@ -54,10 +54,7 @@ class Call:
 
     def streams(self, status: int, headers: Mapping[str, str]) -> bool:
         """Return whether the body of this response goes to the sink."""
-        is_accepted = (
-            headers.get("content-type") == self.accept and "content-encoding" not in headers
-        )
-        return bool(self.sink) and status == 200 and is_accepted
+        return bool(self.sink) and status == 200 and headers.get("content-type") == self.accept
 
 
 @dataclass(slots=True)

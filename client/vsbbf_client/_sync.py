@@ -39,7 +39,8 @@ class Client:
         retries: How often a failed request is sent again.
         verify: For TLS, the file of the authority to trust, an `ssl.SSLContext`, or False.
         transport: An httpx transport to send the requests through, such as one for a proxy. It
-            is slower than the client's own, and is closed with the client.
+            is slower than the client's own, and is closed with the client. It must serve only one
+            process and one event loop.
     """
 
     def __init__(

@@ -55,8 +55,8 @@ def answering(data):
     return lambda link: (link.recv(9999), link.sendall(data))
 
 
-def open_descriptors():
-    return len(os.listdir("/proc/self/fd"))
+def open_sockets():
+    return sum(path.is_socket() for path in Path("/proc/self/fd").iterdir())
 
 
 def test_large_bodies_go_both_ways(connect, reach):
@@ -74,7 +74,7 @@ def test_cancelled_calls_use_up_nothing_and_leave_no_answer_behind(reach, loop, 
     monkeypatch.setattr(event_loop, "MAX_CONNECTIONS", 4)
 
     async def work():
-        before = open_descriptors()
+        before = open_sockets()
         async with AsyncClient(**reach, timeout=20) as sdk:
             known = sdk.filter("known")
             for passes in [0, 1, 2, 3, 5, 8, 13] * 3:
@@ -87,7 +87,7 @@ def test_cancelled_calls_use_up_nothing_and_leave_no_answer_behind(reach, loop, 
                 calls = (known.contains_many(["key"]) for _ in range(6))
                 assert await asyncio.gather(*calls) == [[True]] * 6
         await asyncio.sleep(0)
-        assert open_descriptors() <= before
+        assert open_sockets() <= before
 
     with asyncio.Runner(loop_factory=loop) as runner:
         runner.run(work())
@@ -100,7 +100,7 @@ async def test_the_wait_for_a_free_connection_is_bounded(monkeypatch):
 
 
 def test_48_threads_share_a_client_and_every_new_key_is_new(reach):
-    before, start_together = open_descriptors(), threading.Barrier(48)
+    before, start_together = open_sockets(), threading.Barrier(48)
 
     def work(thread):
         start_together.wait(60)
@@ -109,7 +109,7 @@ def test_48_threads_share_a_client_and_every_new_key_is_new(reach):
     with Client(**reach) as client, ThreadPoolExecutor(48) as pool:
         shared = client.create("shared", capacity=9999, error_rate=1e-12)
         assert list(pool.map(work, range(48))) == [[(True, False)] * 30] * 48
-    assert open_descriptors() <= before
+    assert open_sockets() <= before
 
 
 @leaves_garbage
@@ -162,7 +162,7 @@ def test_a_connection_is_not_used_again_once_the_server_has_spoken_or_left(conne
 def test_a_late_answer_is_not_taken_for_the_next_one(connect):
     with peer(lambda link: link.recv(9999) and answering(ABSENT)(link), answering(PRESENT)) as url:
         remote = connect(url, timeout=0.3, retries=0).filter("a")
-        with pytest.raises(UnavailableError, match="timed out.*`timeout=`"):
+        with pytest.raises(UnavailableError, match=r"timed out.*`timeout=`"):
             remote.contains("absent")
         assert remote.contains("key")
 
@@ -181,6 +181,25 @@ def test_a_chunked_export_is_written_as_it_comes(connect):
     body = b"".join(b"%x\r\n%s\r\n" % (len(part), part) for part in [*parts, b""])
     with peer(answering(head + b"transfer-encoding: chunked\r\n\r\n" + body)) as url:
         assert connect(url).filter("a").to_bytes() == b"".join(parts)
+
+
+def test_an_export_whose_end_cannot_be_told_from_a_break_is_refused(connect):
+    response = b"HTTP/1.1 200 OK\r\ncontent-type: application/vnd.vsbbf.filter\r\n\r\nabc"
+    with peer(answering(response)) as url, pytest.raises(UnavailableError, match="no length"):
+        connect(url).filter("a").to_bytes()
+
+
+def test_a_silent_address_does_not_hide_a_hosts_other_one(connect, monkeypatch):
+    with peer(answering(PRESENT)) as url:
+        port, resolve = httpx.URL(url).port, socket.getaddrinfo
+        silent, working = ("127.0.0.2", port), ("127.0.0.1", port)
+        # Once its one place is taken, a listener's queue ignores further connections.
+        with socket.create_server(silent, backlog=0), socket.create_connection(silent):
+            both = [resolve(*each, type=socket.SOCK_STREAM)[0] for each in (silent, working)]
+            monkeypatch.setattr(socket, "getaddrinfo", lambda *_: both)
+            assert (
+                connect(f"http://localhost:{port}", timeout=1, retries=0).filter("a").contains("a")
+            )
 
 
 def test_errors_name_pythons_remedy(connect, start, certificate):
@@ -230,11 +249,12 @@ def test_a_users_own_httpx_transport_carries_every_request(connect, server, name
 
 
 def test_a_users_transport_is_not_shared_across_a_fork(server, monkeypatch):
-    with Client(server.url, transport=httpx.HTTPTransport()) as client:
+    with Client(server.url, transport=(transport := httpx.HTTPTransport())) as client:
         client.stats()
         monkeypatch.setattr(os, "getpid", lambda: 1)
-        with pytest.raises(InvalidRequestError, match="fork"):
-            client.stats()
+        for each in (client, Client(server.url, transport=transport)):
+            with pytest.raises(InvalidRequestError, match="new transport"):
+                each.stats()
 
 
 def test_a_transport_of_the_wrong_kind_or_with_verify_is_refused():

@@ -83,6 +83,11 @@ def test_a_response_whose_end_is_in_doubt_is_refused(data):
         read(data)
 
 
+def test_a_compressed_body_is_not_taken_for_a_bitmap():
+    with pytest.raises(httpx.RemoteProtocolError, match="compressed"):
+        read(OK + b"content-encoding: br\r\ncontent-length: 1\r\n\r\na")
+
+
 @given(st.sampled_from([data for data, _ in VALID.values()]), st.data())
 def test_a_damaged_response_is_never_read_otherwise_than_h11_reads_it(data, choices):
     for _ in range(10):

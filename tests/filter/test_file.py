@@ -207,7 +207,7 @@ def test_an_export_survives_inserts_growth_and_expiry():
         data += chunk
         subject.add_many(f"{number}:{n}" for n in range(200))
     core = read(data, Budget(10**6))
-    subject._core = core
+    subject._state.core = core
     assert all(subject.contains_many(range(1000)))
 
 

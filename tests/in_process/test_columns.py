@@ -30,9 +30,16 @@ def test_no_python_object_is_made_for_a_key(monkeypatch):
             kernel, "hash_keys", lambda *a, name=name: through_objects.add(name) or hash_keys(*a)
         )
         digest_batch(column)
-    # Only the first two hold no objects to begin with.
+    # Only the first three hold no objects to begin with.
     assert through_objects == {
-        *("numpy chararray", "polars Int128", "numpy objects", "polars Obje", "uuids"),
+        *(
+            "numpy chararray",
+            "polars Int128",
+            "polars extension",
+            "numpy objects",
+            "polars Obje",
+            "uuids",
+        ),
         *("pandas object", "pandas string[python]", "pandas bytes", "pandas unused category"),
     }
 

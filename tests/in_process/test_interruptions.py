@@ -177,6 +177,24 @@ def test_a_handler_is_told_that_it_cannot_make_other_changes_in_mid_change():
     assert subject.contains_many(["a", "b"]) == [True, False]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_handler_can_use_a_filter_that_another_thread_has_lined_up_for_a_merge(order):
+    source, target = [Filter(capacity=99) for _ in range(2)][::order]
+    merging = threading.Thread(target=target.merge, args=[source], daemon=True)
+
+    class Signalled(io.BytesIO):
+        def write(self, data):
+            if not merging.ident:
+                merging.start()
+                merging.join(0.1)  # It can only wait for the source, which this thread holds.
+                target.add("a")
+                assert "a" in Filter.from_bytes(target.to_bytes())
+
+    in_another_thread(lambda: [source.save(Signalled())])
+    merging.join(60)
+    assert not merging.is_alive()
+
+
 @pytest.mark.parametrize("change", ["shrink", "swap and clear", "rotate"])
 def test_a_query_is_right_wherever_another_thread_takes_bits_away(change):
     def act(trial):

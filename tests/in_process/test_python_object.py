@@ -29,9 +29,20 @@ COPIERS = {
 
 
 class Labelled(Filter):
+    __slots__ = ("label",)
+
     def __init__(self, label):
         super().__init__(capacity=20, error_rate=1e-6, window=60, clock=Clock())
-        self.label = label
+        self.label, self.note = label, "kept"
+
+
+class Simulation:
+    def __init__(self):
+        self.now = 1e6
+        self.seen = Filter(capacity=9, window=60, clock=self.time)
+
+    def time(self):
+        return self.now
 
 
 @pytest.fixture
@@ -48,6 +59,7 @@ def test_a_copy_is_equal_and_independent(copier):
     subject.shrink(memory=subject.stats().memory_bytes * 3 // 4)
     twin = COPIERS[copier](subject)
     assert (type(twin), twin.label, twin.to_bytes()) == (Labelled, ["mine"], subject.to_bytes())
+    assert twin.note == "kept"
     assert (twin.label is subject.label) == (copier in ("copy", "copy.copy"))
     assert twin.stats().layers == subject.stats().layers
     subject.clear()
@@ -63,6 +75,21 @@ def test_a_copy_of_a_mapped_and_complete_filter_is_neither(copier, filled, tmp_p
     mapped.mark_complete(mapped.stats().epoch)
     twin = COPIERS[copier](mapped)
     assert (twin.add("new"), twin.stats().complete, "new" in mapped) == (True, False, False)
+
+
+@pytest.mark.parametrize("copier", ["deepcopy", "pickle"])
+def test_a_clock_that_belongs_to_the_filters_owner_is_copied_with_it(copier):
+    original = Simulation()
+    original.seen.add("a")
+    twin = COPIERS[copier](original)
+    original.now += 500
+    assert ("a" in twin.seen, "a" in original.seen) == (True, False)
+    twin.now += 500
+    assert "a" not in twin.seen
+
+
+def test_a_subclass_may_use_any_private_name_that_the_first_release_left_free():
+    assert {name for name in dir(Filter) if name[0] == "_" != name[1]} == {"_core", "_state"}
 
 
 def test_a_stored_pickle_still_opens_and_names_nothing_private():

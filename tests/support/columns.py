@@ -100,6 +100,13 @@ def columns():
     yield "pandas index", pd.Index(TEXT), TEXT
     yield "pandas range", pd.RangeIndex(5), range(5)
     yield "pandas sparse", pd.Series(SMALL, dtype="Sparse[int]"), SMALL
+    yield (
+        "pandas sparse and large",
+        pd.arrays.SparseArray(np.array([0, 2**64 - 1], "u8")),
+        [0, 2**64 - 1],
+    )
+    yield "pandas with odd labels", pd.Series([1, 2], index=["levels", "shape"]), [1, 2]
+    yield "polars extension", pl.Series(["a"]).ext.to(pl.Extension("my.id", pl.String)), ["a"]
     yield "pandas unused category", pd.Categorical([1, "a"], [1.5, "a", 1]), [1, "a"]
     for kind in (pl.String, pl.Categorical, pl.Enum(sorted({*ENDED})), pl.Object):
         yield f"polars {str(kind)[:4]}", pl.Series(ENDED, dtype=kind)[2:], ENDED[2:]

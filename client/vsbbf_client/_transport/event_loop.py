@@ -1,8 +1,13 @@
 """Implements the asyncio client's own transport, over TCP, TLS or a Unix socket."""
 
 import asyncio
+import socket
+import ssl
+from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from ipaddress import ip_address
 
 import httpx
 
@@ -14,6 +19,7 @@ from vsbbf_client._transport.idle import IdleConnections, readiness_check
 
 MAX_CONNECTIONS = 100
 
+_FIRST_TRY_SECONDS = 0.25
 _WRITE_BYTES = 256 << 10
 _READ_AHEAD_BYTES = 1 << 20
 
@@ -58,22 +64,48 @@ class EventLoopPool:
             raise httpx.PoolTimeout(f"all {MAX_CONNECTIONS} connections stayed busy") from error
 
     async def _connect(self, server: Server) -> "_Connection":
-        loop = asyncio.get_running_loop()
-        make, tls = (
-            partial(_Connection, loop, self._timeout),
-            self._tls if server.is_secure else None,
-        )
         try:
             async with asyncio.timeout(self._timeout):
-                if server.socket_path is None:
-                    return (await loop.create_connection(make, server.host, server.port, ssl=tls))[
-                        1
-                    ]
-                return (await loop.create_unix_connection(make, server.socket_path))[1]
+                addresses = await _resolve(server)
+            # An address that stays silent must not hold up the others, so each first gets a moment.
+            moment = min(_FIRST_TRY_SECONDS, self._timeout)
+            tries = deque((each, moment if addresses[1:] else self._timeout) for each in addresses)
+            while True:
+                address, seconds = tries.popleft()
+                try:
+                    async with asyncio.timeout(seconds):
+                        return await self._connect_to(server, address)
+                except OSError as error:
+                    if isinstance(error, TimeoutError) and seconds < self._timeout:
+                        tries.append((address, self._timeout))
+                    if not tries or isinstance(error, ssl.SSLError):
+                        raise
         except TimeoutError as error:
             raise httpx.ConnectTimeout("timed out") from error
         except (OSError, UnicodeError) as error:  # The latter is for a bad host name.
             raise httpx.ConnectError(str(error)) from error
+
+    async def _connect_to(self, server: Server, address: str) -> "_Connection":
+        loop = asyncio.get_running_loop()
+        make = partial(_Connection, loop, self._timeout)
+        if server.socket_path is not None:
+            return (await loop.create_unix_connection(make, address))[1]
+        tls, name = (self._tls, server.host) if server.is_secure else (None, None)
+        _, connection = await loop.create_connection(
+            make, address, server.port, ssl=tls, server_hostname=name
+        )
+        return connection
+
+
+async def _resolve(server: Server) -> list[str]:
+    """Return the server's IP addresses, or else the path of its socket."""
+    if server.socket_path is not None:
+        return [server.socket_path]
+    with suppress(ValueError):
+        return [str(ip_address(server.host))]
+    loop = asyncio.get_running_loop()
+    found = await loop.getaddrinfo(server.host, server.port, type=socket.SOCK_STREAM)
+    return list(dict.fromkeys(str(address[0]) for *_, address in found))
 
 
 class _Connection(asyncio.Protocol):

@@ -98,6 +98,8 @@ class ResponseReader:
             yield from self._pass_on(length, kept)
         elif "transfer-encoding" in headers:
             yield from self._pass_on_chunks(kept)
+        elif kept is None:
+            raise httpx.RemoteProtocolError("the export has no length, so it may be cut short")
         else:
             yield from self._pass_on(None, kept)
             keeps_alive = False
@@ -159,6 +161,8 @@ def _parse_head(head: bytes) -> tuple[int, dict[str, str], bool]:
             raise _malformed(f"it has the header {line[:40]!r}")
         name, value = header[1].lower(), header[2].strip(" \t")
         headers[name] = f"{headers[name]}, {value}" if name in headers else value
+    if headers.get("content-encoding", "identity") != "identity":
+        raise httpx.RemoteProtocolError("the response is compressed, though it was asked not to be")
     keeps_alive = start[1] == "1" and "close" not in headers.get("connection", "").lower()
     return int(start[2]), headers, keeps_alive
 

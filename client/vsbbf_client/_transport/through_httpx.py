@@ -2,8 +2,8 @@
 
 import asyncio
 import os
+import weakref
 from contextlib import aclosing, closing
-from typing import Any
 
 import httpx
 
@@ -14,42 +14,37 @@ from vsbbf_client._messages import Call, Response, Server
 _SINK_BYTES = 1 << 20
 
 
-class _Requests:
-    """Builds httpx's requests, for one process."""
+_users: dict[int, int] = {}
+"""This maps the id of each transport that has been used to the id of the process that used it."""
 
-    def __init__(self, timeout: float) -> None:
-        self._timeout = timeout
-        self._pid: int | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Requests, (self._timeout,)
-
-    def build(self, server: Server, call: Call) -> httpx.Request:
-        self._pid = self._pid or os.getpid()
-        if self._pid != os.getpid():
-            raise InvalidRequestError(
-                "this client's `transport=` was used before a fork, and processes that share a "
-                "connection read each other's answers: make a new client in each process"
-            )
-        size = None if call.size_bytes is None else str(call.size_bytes)
-        own = {"content-type": call.content_type, "accept": call.accept, "content-length": size}
-        return httpx.Request(
-            call.method,
-            server.base.copy_with(raw_path=(server.root_path + call.path).encode()),
-            headers=server.headers | {name: value for name, value in own.items() if value},
-            content=call.content,
-            extensions={"timeout": httpx.Timeout(self._timeout).as_dict()},
+def _build_request(server: Server, call: Call, timeout: float, transport: object) -> httpx.Request:
+    if id(transport) not in _users:
+        weakref.finalize(transport, _users.pop, id(transport), None)
+    if _users.setdefault(id(transport), os.getpid()) != os.getpid():
+        raise InvalidRequestError(
+            "this `transport=` was used before a fork, and processes that share a connection read "
+            "each other's answers: make a new transport and a new client in each process"
         )
+    size = None if call.size_bytes is None else str(call.size_bytes)
+    own = {"content-type": call.content_type, "accept": call.accept, "content-length": size}
+    return httpx.Request(
+        call.method,
+        server.base.copy_with(raw_path=(server.root_path + call.path).encode()),
+        headers=server.headers | {name: value for name, value in own.items() if value},
+        content=call.content,
+        extensions={"timeout": httpx.Timeout(timeout).as_dict()},
+    )
 
 
 class HttpxSender:
     """This is the blocking client's way through an httpx transport."""
 
     def __init__(self, endpoint: Endpoint, transport: httpx.BaseTransport) -> None:
-        self._transport, self._requests = transport, _Requests(endpoint.timeout)
+        self._transport, self._timeout = transport, endpoint.timeout
 
     def send(self, server: Server, call: Call) -> Response:
-        request = self._requests.build(server, call)
+        request = _build_request(server, call, self._timeout, self._transport)
         with closing(self._transport.handle_request(request)) as response:
             if not (call.sink and call.streams(response.status_code, response.headers)):
                 return Response(response.status_code, response.headers, response.read())
@@ -65,10 +60,10 @@ class AsyncHttpxSender:
     """This is the asyncio client's way through an httpx transport."""
 
     def __init__(self, endpoint: Endpoint, transport: httpx.AsyncBaseTransport) -> None:
-        self._transport, self._requests = transport, _Requests(endpoint.timeout)
+        self._transport, self._timeout = transport, endpoint.timeout
 
     async def send(self, server: Server, call: Call) -> Response:
-        request = self._requests.build(server, call)
+        request = _build_request(server, call, self._timeout, self._transport)
         async with aclosing(await self._transport.handle_async_request(request)) as response:
             if not (call.sink and call.streams(response.status_code, response.headers)):
                 return Response(response.status_code, response.headers, await response.aread())

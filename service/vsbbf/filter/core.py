@@ -41,7 +41,7 @@ _NEGATE = bytes([1]) + bytes(255)
 _REFUSE_ABSENT = bytes([REFUSED]) + bytes(255)
 
 
-class Core(kernel.CoreBase):
+class Core(kernel.CoreStruct):
     """Holds a filter's generations, and routes digests to them. It has no name and no lock."""
 
     def __init__(self, plan: Plan, budget: Budget, clock: Clock) -> None:

@@ -39,7 +39,7 @@ _SALT_STEP = 0x9E3779B97F4A7C15
 _OVERFLOW_PARTS = 256
 
 
-class Generation(kernel.GenerationBase):
+class Generation(kernel.GenerationStruct):
     """Holds a chain of layers, and chooses which of them takes new keys."""
 
     __slots__ = ("over_capacity", "salt", "slot")

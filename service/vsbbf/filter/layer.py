@@ -20,7 +20,7 @@ from vsbbf.scheduling.steps import SLICE_BYTES, Steps
 SLICE_WORDS = SLICE_BYTES // 8
 
 
-class Layer(kernel.LayerBase):
+class Layer(kernel.LayerStruct):
     """Holds a layer's bits and the table through which the kernel probes them."""
 
     __slots__ = ("_bits", "_pages", "_table", "plan")

@@ -1,47 +1,77 @@
-"""Implements the lock that lets one thread at a time change a filter."""
+"""Implements the locks that let one thread at a time change a filter.
+
+No exception leaves one held, a fork frees them, and a signal handler cannot deadlock on them.
+
+A thread first takes its turn on each filter that it needs, and only then makes them busy. It may
+wait long for a turn, so it must not keep a handler out meanwhile: the thread that it waits for may
+be the one that the handler has interrupted. So a call that has interrupted another skips the turns,
+and waits only for work that is under way.
+"""
 
 import os
 import threading
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import TypeVar
-from weakref import WeakSet
 
 T = TypeVar("T")
 
 
 class ChangeLock:
-    """No exception leaves this lock held, no thread waits for itself, and a fork frees it.
-
-    Each `with` is on one line with its body, and uses a lock that is written in C. Python runs no
-    signal handler and no trace function between taking such a lock and the `with` guarding it.
-    """
+    """This is one filter's lock. `run_locked` takes it."""
 
     def __init__(self) -> None:
-        self._reset()
-        _locks.add(self)
+        self.reset()
+        # A WeakSet's callback is in Python, and would swallow a Ctrl-C that lands in it.
+        _locks.add(weakref.ref(self, _locks.discard))
 
-    def run(self, work: Callable[[], T], if_nested: Callable[[], T]) -> T:
-        """Wait for other threads, and call `work`.
-
-        If this thread is in the middle of other work here, as a signal handler may find it, call
-        `if_nested` instead.
-        """
-        with self._turn: return if_nested() if self._busy.locked() else self._run(work)  # fmt: skip
-
-    def _run(self, work: Callable[[], T]) -> T:
-        with self._busy: return work()  # fmt: skip
-
-    def _reset(self) -> None:
-        self._turn, self._busy = threading.RLock(), threading.Lock()
+    def reset(self) -> None:
+        self.turn, self.owner, self.busy = threading.Lock(), threading.RLock(), threading.Lock()
 
 
-_locks: WeakSet[ChangeLock] = WeakSet()
+class _Thread(threading.local):
+    """Each thread holds its own `inside` lock for as long as it is in `run_locked`."""
+
+    def __init__(self) -> None:
+        self.inside = threading.Lock()
+
+
+_locks: set[weakref.ref[ChangeLock]] = set()
+_thread = _Thread()
+
+
+def run_locked(locks: Iterable[ChangeLock], work: Callable[[], T], if_nested: Callable[[], T]) -> T:
+    """Wait for other threads, and call `work` with these locks held.
+
+    If this thread is in the middle of other work under one of them, call `if_nested` instead.
+    """
+    ordered = sorted(locks, key=id)  # With one order, threads cannot wait in a circle.
+    for lock in ordered:
+        work = partial(_holding, lock.owner, partial(_unless_busy, lock, work, if_nested))
+    if _thread.inside.locked():
+        return work()
+    for lock in ordered:
+        work = partial(_holding, lock.turn, work)
+    return _holding(_thread.inside, work)
+
+
+def _unless_busy(lock: ChangeLock, work: Callable[[], T], if_nested: Callable[[], T]) -> T:
+    return if_nested() if lock.busy.locked() else _holding(lock.busy, work)
+
+
+def _holding(lock: AbstractContextManager[object], work: Callable[[], T]) -> T:
+    # The lock is written in C and this is one line, so that neither a signal handler nor a trace
+    # function can raise while the lock is held and the `with` is not guarding it.
+    with lock: return work()  # noqa: E701  # fmt: skip
 
 
 def _reset_all() -> None:
     """Free every lock in a forked process, where the threads that held them do not exist."""
-    for lock in _locks:
-        lock._reset()
+    for reference in list(_locks):
+        if lock := reference():
+            lock.reset()
 
 
 if hasattr(os, "register_at_fork"):

@@ -49,7 +49,9 @@ def digest_batch(keys: Any) -> Bytes:
         # A chararray strips the spaces off each key as it hands that out.
         return digest_all(keys) if isinstance(keys, np.char.chararray) else digest_array(keys)
     if pandas := sys.modules.get("pandas"):
-        if isinstance(keys, pandas.Series | pandas.Index) and not hasattr(keys, "levels"):
+        if isinstance(keys, pandas.Series | pandas.Index) and not isinstance(
+            keys, pandas.MultiIndex
+        ):
             return _digest_pandas(pandas, keys.array)
         if isinstance(keys, pandas.api.extensions.ExtensionArray):
             return _digest_pandas(pandas, keys)
@@ -58,17 +60,20 @@ def digest_batch(keys: Any) -> Bytes:
     return _digest_arrow(keys) if arrow_interface.has_interface(keys) else digest_all(keys)
 
 
-def _digest_arrow(column: object) -> Bytes:
+def _digest_arrow(column: object, values: Iterable[Any] | None = None) -> Bytes:
+    """Hash an Arrow column. If its type is unknown, `values` has a Python object for each key."""
     kind, chunks = arrow_interface.open_column(column)
     if kind.format == arrow_columns.STRUCT:
         raise _not_one_column(column)
+    if values is not None and arrow_columns.find_non_key(kind):
+        return digest_all(values)
     return arrow_columns.digest_chunks(kind, chunks)
 
 
 def _digest_pandas(pandas: Any, array: Any) -> Bytes:
     """Hash the array behind a Series. Its own Arrow interface would need pyarrow, and copy."""
     if isinstance(array, pandas.arrays.ArrowExtensionArray):
-        return _digest_arrow(array.__arrow_array__())
+        return _digest_arrow(array.__arrow_array__(), array)
     if isinstance(array, pandas.arrays.NumpyExtensionArray) and array.dtype.kind != "f":
         return digest_array(np.asarray(array))
     # One missing value turns integers into floats, so it is the cause to name.
@@ -79,14 +84,14 @@ def _digest_pandas(pandas: Any, array: Any) -> Bytes:
             return take_digests(_digest_pandas(pandas, array.categories.array), array.codes)
         except (InvalidKeyError, ValueError):  # That category may be unused.
             return digest_all(array)
+    if isinstance(array, pandas.arrays.SparseArray):  # numpy would make large integers floats.
+        return digest_array(array.to_dense())
     return digest_array(np.asarray(array))
 
 
 def _digest_polars(polars: Any, series: Any) -> Bytes:
-    # Polars exports objects as their addresses, and 128-bit integers in a format of its own.
-    if series.dtype == polars.Object or str(series.dtype).endswith("Int128"):
-        return digest_all(series)
-    return _digest_arrow(series)
+    # Polars would export objects as their addresses.
+    return digest_all(series) if series.dtype == polars.Object else _digest_arrow(series, series)
 
 
 def _not_one_column(table: object) -> InvalidKeyError:

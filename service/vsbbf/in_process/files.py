@@ -62,6 +62,7 @@ def _load_file(file: IO[bytes], clock: Clock, mapped: bool) -> Core:
     view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if size else b"")
     core = finish(feed(read_filter(size, new_budget(), clock, view), file.read))
     if mapped:
+        core.redate()
         return core
     del core, view
     file.seek(0)
@@ -77,7 +78,9 @@ def _read(stream: IO[bytes], size_bytes: int | None, clock: Clock, may_go_on: bo
         return b"".join(parts)
 
     reader = read_filter(size_bytes, new_budget(), clock, may_go_on=may_go_on)
-    return finish(feed(reader, read_fully))
+    core = finish(feed(reader, read_fully))
+    core.redate()
+    return core
 
 
 def _check_stream(stream: object, method: str) -> None:

@@ -1,40 +1,37 @@
-"""Defines `vsbbf.Filter`. concurrency.py explains how it stays right when it is interrupted."""
+"""Defines `vsbbf.Filter`. state.py explains how it stays right when it is interrupted."""
 
 from __future__ import annotations
 
-import copy
 import copyreg
 import io
-import logging
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from datetime import timedelta
 from fractions import Fraction
 from functools import partial, wraps
-from typing import TYPE_CHECKING, Any, Literal, Self, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
+from vsbbf import kernel
 from vsbbf.errors import quote
 from vsbbf.filter.core import Core
 from vsbbf.filter.merge import merge
 from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing.plan import check_fits, make_plan
 from vsbbf.filter.spec import Window, parse_spec
-from vsbbf.filter.stats import Stats, check_can_mark_complete, describe
+from vsbbf.filter.stats import Stats, check_can_mark_complete
 from vsbbf.in_process import arguments, files
 from vsbbf.in_process.columns import Keys, digest_batch
-from vsbbf.in_process.concurrency import ConcurrentFilter
 from vsbbf.in_process.copying import copy_core, new_budget
 from vsbbf.in_process.files import File
-from vsbbf.kernel.buffers import SLICE_DIGEST_BYTES, Bytes, Key
-from vsbbf.kernel.keys import digest_list
-from vsbbf.scheduling.clock import Clock, steady_time
+from vsbbf.in_process.state import FilterState
+from vsbbf.kernel.buffers import SLICE_DIGEST_BYTES, Bytes
+from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.steps import finish
 
-_logger = logging.getLogger("vsbbf")
+F = TypeVar("F", bound="Filter")
 
 if TYPE_CHECKING:
     from builtins import classmethod as _constructor
@@ -59,7 +56,7 @@ else:
             return method if instance is None else warn_and_call
 
 
-class Filter(ConcurrentFilter):
+class Filter(kernel.FilterStruct):
     """This is a Bloom filter of any length. A key that was added is never reported absent.
 
     It reads like a set, with `add`, `in` and `|`. A key is text, bytes, an integer or a UUID.
@@ -81,6 +78,8 @@ class Filter(ConcurrentFilter):
     """
 
     __module__ = "vsbbf"  # Pickles store this, so it must not be a private module.
+
+    _state: FilterState
 
     def __init__(
         self,
@@ -108,9 +107,9 @@ class Filter(ConcurrentFilter):
         )
         plan = make_plan(spec)
         check_fits(spec, plan, budget)
-        self._adopt(finish(Core.create(plan, budget, clock or steady_time)))
+        self._state = FilterState(finish(Core.create(plan, budget, clock or steady_time)))
 
-    # Keys. The kernel's base type has `add`, `contains` and `in`.
+    # Keys. `FilterStruct` has `add`, `contains` and `in`.
 
     @overload
     def add_many(self, keys: Keys, *, as_array: Literal[False] = False) -> list[bool]: ...
@@ -122,7 +121,7 @@ class Filter(ConcurrentFilter):
         `keys` is an iterable, or a column of numpy, pandas, Polars or Arrow. A repeated key is new
         only once. With `as_array`, the answer is a numpy array of booleans.
         """
-        return _booleans(self._add_digests(digest_batch(keys)), as_array)
+        return _booleans(self._state.insert(digest_batch(keys)), as_array)
 
     @overload
     def contains_many(
@@ -142,14 +141,14 @@ class Filter(ConcurrentFilter):
         digests = memoryview(digest_batch(keys))
         present = bytearray()
         for start in range(0, len(digests), SLICE_DIGEST_BYTES):
-            present += self._query(digests[start : start + SLICE_DIGEST_BYTES], if_complete)
+            present += self._state.query(digests[start : start + SLICE_DIGEST_BYTES], if_complete)
         return _booleans(present, as_array)
 
     # The filter as a whole.
 
     def stats(self) -> Stats:
         """Return the size, load and error rate. This takes no longer for a large filter."""
-        return self._read(lambda: self._marked(describe(self._core, None)))
+        return self._state.stats()
 
     def mark_complete(self, epoch: str) -> Stats:
         """Declare that the filter holds every key of a store, as `Guard.backfill` does.
@@ -160,22 +159,22 @@ class Filter(ConcurrentFilter):
         """
 
         def mark() -> Stats:
-            check_can_mark_complete(self._core.plan.window, epoch, self._epoch)
-            self._is_complete = True
+            check_can_mark_complete(self._core.plan.window, epoch, self._state.epoch)
+            self._state.is_complete = True
             return self.stats()
 
-        return self._exclusively(mark)
+        return self._state.exclusively(mark)
 
     def clear(self) -> Stats:
         """Forget every key, and give back the layers that the filter has grown."""
 
         def clear() -> Stats:
-            self._require_writable()
-            self._unmark()
-            self._remove_bits(partial(self._core.clear, self._core.current_number()))
+            self._state.require_writable()
+            self._state.unmark()
+            self._state.remove_bits(partial(self._core.clear, self._core.current_number()))
             return self.stats()
 
-        return self._exclusively(clear)
+        return self._state.exclusively(clear)
 
     def shrink(
         self,
@@ -188,35 +187,35 @@ class Filter(ConcurrentFilter):
 
         def shrink() -> Stats:
             if not dry_run:
-                self._require_writable()
+                self._state.require_writable()
             steps = plan_shrink(self._core, None, memory, arguments.read_rate(error_rate))
             change, predicted = finish(steps)
             if change is None or dry_run:
-                return self._marked(predicted)
-            self._remove_bits(partial(self._core.shrink, *change))
+                return self._state.with_mark(predicted)
+            self._state.remove_bits(partial(self._core.shrink, *change))
             return self.stats()
 
-        return self._exclusively(shrink)
+        return self._state.exclusively(shrink)
 
     def merge(self, *sources: Filter) -> Stats:
         """Add the keys of filters that were created with the same spec."""
 
         def absorb() -> Stats:
-            self._require_writable()
+            self._state.require_writable()
             labelled = [(f"source {i}", source._core) for i, source in enumerate(sources)]
             finish(merge(self._core, labelled))
             return self.stats()
 
-        return self._exclusively(absorb, _checked(sources))
+        return self._state.exclusively(absorb, *_states_of(*sources))
 
     def swap(self, other: Filter) -> Stats:
         """Exchange the contents of two filters, with no gap for the threads that use them."""
 
         def exchange() -> Stats:
-            self._exchange(other)
+            self._state.exchange(other._state)
             return self.stats()
 
-        return self._exclusively(exchange, _checked([other]))
+        return self._state.exclusively(exchange, *_states_of(other))
 
     def __or__(self, other: Filter) -> Self:
         """Return a new filter that has the keys of both."""
@@ -241,19 +240,19 @@ class Filter(ConcurrentFilter):
         the filter is read-only and takes no memory of its own: processes share the file's pages.
         The file may then be replaced, but not written to.
         """
-        return cls.__new__(cls)._adopt_loaded(files.load(path, clock or steady_time, mmap))
+        return _holding(cls, files.load(path, clock or steady_time, mmap))
 
     @_constructor
     def from_bytes(cls, data: Bytes, *, clock: Callable[[], float] | None = None) -> Self:
         """Return the filter in the result of `to_bytes`, or in the content of a filter file."""
-        return cls.__new__(cls)._adopt_loaded(files.load_bytes(data, clock or steady_time))
+        return _holding(cls, files.load_bytes(data, clock or steady_time))
 
     def save(self, path: File) -> None:
         """Write the filter to a path or a binary stream.
 
         A file is replaced at once or not at all, and keeps its mode. A pipe is written into.
         """
-        self._read_whole(partial(files.save, path))
+        self._state.read_whole(partial(files.save, path))
 
     def to_bytes(self) -> bytes:
         """Return what `save` would write."""
@@ -262,30 +261,31 @@ class Filter(ConcurrentFilter):
 
     def copy(self) -> Self:
         """Return a filter with the same keys, which shares nothing with this one but its clock."""
-        twin = type(self).__new__(type(self))
-        twin._adopt(self._read_whole(copy_core))
-        vars(twin).update(vars(self))
+        twin = _holding(type(self), self._state.read_whole(copy_core))
+        _set_attributes(twin, _attributes_of(self))
         return twin
 
     def __copy__(self) -> Self:
         return self.copy()
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        memo[id(self)] = twin = self.copy()
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
         return copyreg.__newobj__, (type(self),), self.__getstate__()  # type: ignore[attr-defined]
 
     def __getstate__(self) -> dict[str, Any]:
         # Users store pickles, so these names must keep working.
-        clock: Clock | None = None if self._core.clock is steady_time else self._core.clock
-        return {"file": self.to_bytes(), "clock": clock, "attributes": vars(self)}
+        state = {"file": self.to_bytes(), "attributes": _attributes_of(self)}
+        core = self._core
+        if core.plan.window and core.clock is not steady_time:
+            return state | {"clock": core.clock, "time": core.clock()}
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._adopt_loaded(files.load_bytes(state["file"], state["clock"] or steady_time))
-        vars(self).update(state["attributes"])
+        # The clock may belong to an object that is not restored yet, so it must not be called.
+        clock = (lambda: state["time"]) if "clock" in state else steady_time
+        core = files.load_bytes(state["file"], clock)
+        core.clock = state.get("clock", steady_time)
+        self._state = FilterState(core)
+        _set_attributes(self, state["attributes"])
 
     def __repr__(self) -> str:
         stats = self.stats()
@@ -294,39 +294,34 @@ class Filter(ConcurrentFilter):
             f"error_rate {stats.error_rate:g}>"
         )
 
-    # The kernel calls these two for a key that it has declined.
-
-    def _add(self, key: Key) -> bool:
-        return self._add_digests(digest_list([key]))[0] == 1
-
-    def _contains(self, key: Key, *, if_complete: bool = False) -> bool:
-        return self._query(digest_list([key]), if_complete)[0] == 1
-
-    def _add_digests(self, digests: Bytes) -> bytearray:
-        def insert() -> bytearray:
-            self._require_writable()
-            was_over = self._core.over_capacity
-            added = finish(self._core.insert(digests))
-            if self._core.over_capacity and not was_over:
-                _logger.warning("a filter is over capacity, and its error rate is rising")
-            return added
-
-        return self._insert(digests, insert)
-
-    def _adopt_loaded(self, core: Core) -> Self:
-        core.redate()
-        self._adopt(core)
-        return self
-
-    def _marked(self, stats: Stats) -> Stats:
-        return replace(stats, epoch=self._epoch, complete=self._is_complete)
+    @property
+    def _core(self) -> Core:
+        return self._state.core
 
 
-def _checked(filters: Iterable[Filter]) -> list[Filter]:
+def _holding(kind: type[F], core: Core) -> F:
+    made = kind.__new__(kind)
+    made._state = FilterState(core)
+    return made
+
+
+def _attributes_of(subject: Filter) -> dict[str, Any]:
+    """Return what a subclass or a user has stored on a filter, in its slots too."""
+    state: Any = object.__getstate__(subject)
+    stored, slots = state if isinstance(state, tuple) else (state, {})
+    return {name: value for name, value in ((stored or {}) | slots).items() if name != "_state"}
+
+
+def _set_attributes(subject: Filter, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        object.__setattr__(subject, name, value)
+
+
+def _states_of(*filters: Filter) -> list[FilterState]:
     for each in filters:
         if not isinstance(each, Filter):
             raise TypeError(f"expected a vsbbf.Filter, not {quote(each)}")
-    return list(filters)
+    return [each._state for each in filters]
 
 
 def _booleans(flags: bytearray, as_array: bool) -> list[bool] | NDArray[np.bool_]:

@@ -1,6 +1,6 @@
 """Offers the loops over keys under one name: in C where that was built, else in numpy.
 
-Each function and base type is documented in a fallback module, and gives the same results in c/.
+Each function and type is documented in a fallback module, and gives the same results in c/.
 """
 
 import os
@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Literal
 
 __all__ = [
     "NAME",
-    "CoreBase",
-    "FilterBase",
-    "GenerationBase",
-    "LayerBase",
+    "CoreStruct",
+    "FilterStruct",
+    "GenerationStruct",
+    "LayerStruct",
+    "StateStruct",
     "encode_flags",
     "encode_replies",
     "hash_arguments",
@@ -56,11 +57,18 @@ NAME, _module = _load()
 
 if TYPE_CHECKING:
     from vsbbf.kernel import _native as _chosen
-    from vsbbf.kernel.fallback_bases import CoreBase, FilterBase, GenerationBase, LayerBase
+    from vsbbf.kernel.fallback_structs import (
+        CoreStruct,
+        FilterStruct,
+        GenerationStruct,
+        LayerStruct,
+        StateStruct,
+    )
 else:
     _chosen = _module
-    CoreBase, FilterBase = _module.CoreBase, _module.FilterBase
-    GenerationBase, LayerBase = _module.GenerationBase, _module.LayerBase
+    FilterStruct, StateStruct = _module.FilterStruct, _module.StateStruct
+    CoreStruct = _module.CoreStruct
+    GenerationStruct, LayerStruct = _module.GenerationStruct, _module.LayerStruct
 
 hash_keys = _chosen.hash_keys
 hash_lines = _chosen.hash_lines

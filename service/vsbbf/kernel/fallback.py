@@ -15,10 +15,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes, Flags
-from vsbbf.kernel.fallback_bases import CoreBase as CoreBase
-from vsbbf.kernel.fallback_bases import FilterBase as FilterBase
-from vsbbf.kernel.fallback_bases import GenerationBase as GenerationBase
-from vsbbf.kernel.fallback_bases import LayerBase as LayerBase
 from vsbbf.kernel.fallback_columns import hash_integers as hash_integers
 from vsbbf.kernel.fallback_columns import hash_ranges as hash_ranges
 from vsbbf.kernel.fallback_columns import hash_utf32 as hash_utf32
@@ -27,6 +23,11 @@ from vsbbf.kernel.fallback_resp import encode_replies as encode_replies
 from vsbbf.kernel.fallback_resp import hash_arguments as hash_arguments
 from vsbbf.kernel.fallback_resp import hash_commands as hash_commands
 from vsbbf.kernel.fallback_resp import skip_arguments as skip_arguments
+from vsbbf.kernel.fallback_structs import CoreStruct as CoreStruct
+from vsbbf.kernel.fallback_structs import FilterStruct as FilterStruct
+from vsbbf.kernel.fallback_structs import GenerationStruct as GenerationStruct
+from vsbbf.kernel.fallback_structs import LayerStruct as LayerStruct
+from vsbbf.kernel.fallback_structs import StateStruct as StateStruct
 from vsbbf.kernel.layer_table import MASKS, OFFSETS, ONES, POINT_BITS
 from vsbbf.scheduling.steps import SLICE_BYTES
 

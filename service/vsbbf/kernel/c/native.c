@@ -3,12 +3,12 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include "base_types.h"
 #include "columns.h"
 #include "json_strings.h"
 #include "lines.h"
 #include "probes.h"
 #include "resp.h"
+#include "structs.h"
 
 /* Shorter batches finish sooner than the GIL changes hands. */
 #define RELEASE_GIL_KEYS 1024
@@ -359,6 +359,6 @@ PyMODINIT_FUNC PyInit__native(void) {
     choose_instructions();
     fill_four_digits();
     PyObject *module = PyModule_Create(&definition);
-    if (module && add_base_types(module)) Py_CLEAR(module);
+    if (module && add_struct_types(module)) Py_CLEAR(module);
     return module;
 }

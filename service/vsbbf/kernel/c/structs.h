@@ -1,6 +1,6 @@
-/* The Python face of single_key.h. fallback_bases.py documents these types. */
-#ifndef VSBBF_BASE_TYPES_H
-#define VSBBF_BASE_TYPES_H
+/* The Python face of single_key.h. fallback_structs.py documents these types. */
+#ifndef VSBBF_STRUCTS_H
+#define VSBBF_STRUCTS_H
 
 #include <Python.h>
 #include <structmember.h>
@@ -12,14 +12,20 @@ typedef struct {
     PyObject_HEAD
     PyObject *core, *deferred;
     char is_complete, may_add_unlocked;
+} state_t;
+
+typedef struct {
+    PyObject_HEAD
+    PyObject *state;
 } filter_t;
 
-static PyTypeObject filter_type;
+static PyTypeObject state_type, filter_type;
 
 /* The garbage collector finds each type's references through its table of members. */
 
 static PyMemberDef *members_of(PyObject *self) {
     if (PyObject_TypeCheck(self, &generation_type)) return generation_type.tp_members;
+    if (PyObject_TypeCheck(self, &state_type)) return state_type.tp_members;
     return PyObject_TypeCheck(self, &core_type) ? core_type.tp_members : filter_type.tp_members;
 }
 
@@ -47,7 +53,7 @@ static void free_with_members(PyObject *self) {
     .tp_new = PyType_GenericNew, .tp_dealloc = free_with_members,                               \
     .tp_traverse = traverse_members, .tp_clear = clear_members
 
-/* LayerBase. */
+/* LayerStruct. */
 
 static void release_buffers(layer_t *self) {
     self->is_bound = 0;
@@ -68,7 +74,7 @@ static void free_layer(layer_t *self) {
 }
 
 static PyTypeObject layer_type = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "vsbbf.kernel.LayerBase",
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "vsbbf.kernel.LayerStruct",
     .tp_basicsize = sizeof(layer_t),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
     .tp_new = PyType_GenericNew,
@@ -77,10 +83,10 @@ static PyTypeObject layer_type = {
     .tp_members = (PyMemberDef[]){{"count", T_LONGLONG, offsetof(layer_t, count)}, {NULL}},
 };
 
-/* GenerationBase. */
+/* GenerationStruct. */
 
 static PyTypeObject generation_type = {
-    TYPE_WITH_REFERENCES("GenerationBase", generation_t),
+    TYPE_WITH_REFERENCES("GenerationStruct", generation_t),
     .tp_members = (PyMemberDef[]){
         {"layers", T_OBJECT_EX, offsetof(generation_t, layers)},
         {"number", T_LONGLONG, offsetof(generation_t, number)},
@@ -91,7 +97,7 @@ static PyTypeObject generation_type = {
     },
 };
 
-/* CoreBase. */
+/* CoreStruct. */
 
 INLINE PyObject *answer_for_digest(core_t *self, PyObject *digest, int is_adding) {
     if (!PyBytes_CheckExact(digest) || PyBytes_GET_SIZE(digest) != DIGEST_BYTES) Py_RETURN_NONE;
@@ -107,7 +113,7 @@ static PyObject *core_query_one(core_t *self, PyObject *digest) { return answer_
 static PyObject *core_insert_one(core_t *self, PyObject *digest) { return answer_for_digest(self, digest, 1); }
 
 static PyTypeObject core_type = {
-    TYPE_WITH_REFERENCES("CoreBase", core_t),
+    TYPE_WITH_REFERENCES("CoreStruct", core_t),
     .tp_methods = (PyMethodDef[]){
         {"query_one", (PyCFunction)core_query_one, METH_O},
         {"insert_one", (PyCFunction)core_insert_one, METH_O},
@@ -127,7 +133,20 @@ static PyTypeObject core_type = {
     },
 };
 
-/* FilterBase. */
+/* StateStruct. */
+
+static PyTypeObject state_type = {
+    TYPE_WITH_REFERENCES("StateStruct", state_t),
+    .tp_members = (PyMemberDef[]){
+        {"core", T_OBJECT_EX, offsetof(state_t, core)},
+        {"deferred", T_OBJECT_EX, offsetof(state_t, deferred)},
+        {"is_complete", T_BOOL, offsetof(state_t, is_complete)},
+        {"may_add_unlocked", T_BOOL, offsetof(state_t, may_add_unlocked)},
+        {NULL},
+    },
+};
+
+/* FilterStruct. */
 
 /* Hash an integer that is no int, such as numpy's. This may run Python code. */
 static int digest_index(PyObject *key, uint8_t *digest) {
@@ -148,26 +167,31 @@ INLINE int answer_for_key(filter_t *self, PyObject *key, int is_adding, int if_c
     long long now = 0;
     int step;
     if (!digest_object(key, SIZE_MAX, digest) && (step = digest_index(key, digest)) != YES) return step;
-    core_t *core = as_instance(self->core, &core_type);
+    state_t *state = as_instance(self->state, &state_type);
+    core_t *core = state ? as_instance(state->core, &core_type) : NULL;
     if (!core) return DECLINED;
     if (core->window_seconds) {
+        Py_INCREF(state);
         Py_INCREF(core);
         step = read_clock(core, &now);
         /* A clock in Python lets other threads run, and one of them may have swapped the filter. */
-        if (step == YES && self->core != (PyObject *)core) step = DECLINED;
+        if (step == YES && (self->state != (PyObject *)state || state->core != (PyObject *)core)) step = DECLINED;
         Py_DECREF(core);
+        Py_DECREF(state);
         if (step != YES) return step;
     }
     /* From here on no other code runs, so what these fields say stays true. */
-    if (self->deferred != Py_None) return DECLINED;
-    if (is_adding) return self->may_add_unlocked ? core_add(core, now, digest) : DECLINED;
-    return if_complete && !self->is_complete ? YES : core_has(core, now, digest);
+    if (state->deferred != Py_None) return DECLINED;
+    if (is_adding) return state->may_add_unlocked ? core_add(core, now, digest) : DECLINED;
+    return if_complete && !state->is_complete ? YES : core_has(core, now, digest);
 }
 
-/* Call a method in Python with the arguments that the caller gave. */
+/* Call one of the state's methods, which are in Python, with the arguments that the caller gave. */
 static PyObject *call_general(filter_t *self, const char *name, PyObject *const *args, Py_ssize_t count,
                               PyObject *keywords) {
-    PyObject *method = PyObject_GetAttrString((PyObject *)self, name);
+    PyObject *state = PyObject_GetAttrString((PyObject *)self, "_state");
+    PyObject *method = state ? PyObject_GetAttrString(state, name) : NULL;
+    Py_XDECREF(state);
     PyObject *result = method ? PyObject_Vectorcall(method, args, (size_t)count, keywords) : NULL;
     Py_XDECREF(method);
     return result;
@@ -175,7 +199,7 @@ static PyObject *call_general(filter_t *self, const char *name, PyObject *const 
 
 static PyObject *filter_add(filter_t *self, PyObject *const *args, Py_ssize_t count, PyObject *keywords) {
     int answer = count == 1 && !keywords ? answer_for_key(self, args[0], 1, 0) : DECLINED;
-    if (answer == DECLINED) return call_general(self, "_add", args, count, keywords);
+    if (answer == DECLINED) return call_general(self, "add", args, count, keywords);
     return answer == FAILED ? NULL : Py_NewRef(answer ? Py_True : Py_False);
 }
 
@@ -186,21 +210,21 @@ static PyObject *filter_contains(filter_t *self, PyObject *const *args, Py_ssize
     else if (count == 1 && PyTuple_GET_SIZE(keywords) == 1 && PyBool_Check(args[1]) &&
              PyUnicode_CompareWithASCIIString(PyTuple_GET_ITEM(keywords, 0), "if_complete") == 0)
         answer = answer_for_key(self, args[0], 0, args[1] == Py_True);
-    if (answer == DECLINED) return call_general(self, "_contains", args, count, keywords);
+    if (answer == DECLINED) return call_general(self, "contains", args, count, keywords);
     return answer == FAILED ? NULL : Py_NewRef(answer ? Py_True : Py_False);
 }
 
 static int filter_in(filter_t *self, PyObject *key) {
     int answer = answer_for_key(self, key, 0, 0);
     if (answer != DECLINED) return answer;
-    PyObject *result = call_general(self, "_contains", &key, 1, NULL);
+    PyObject *result = call_general(self, "contains", &key, 1, NULL);
     answer = result ? PyObject_IsTrue(result) : FAILED;
     Py_XDECREF(result);
     return answer;
 }
 
 static PyTypeObject filter_type = {
-    TYPE_WITH_REFERENCES("FilterBase", filter_t),
+    TYPE_WITH_REFERENCES("FilterStruct", filter_t),
     .tp_as_sequence = &(PySequenceMethods){.sq_contains = (objobjproc)filter_in},
     .tp_methods = (PyMethodDef[]){
         {"add", (PyCFunction)(void (*)(void))filter_add, METH_FASTCALL | METH_KEYWORDS,
@@ -211,18 +235,13 @@ static PyTypeObject filter_type = {
          "`mark_complete` explains `if_complete`."},
         {NULL},
     },
-    .tp_members = (PyMemberDef[]){
-        {"_core", T_OBJECT_EX, offsetof(filter_t, core)},
-        {"_deferred", T_OBJECT_EX, offsetof(filter_t, deferred)},
-        {"_is_complete", T_BOOL, offsetof(filter_t, is_complete)},
-        {"_may_add_unlocked", T_BOOL, offsetof(filter_t, may_add_unlocked)},
-        {NULL},
-    },
+    .tp_members = (PyMemberDef[]){{"_state", T_OBJECT_EX, offsetof(filter_t, state)}, {NULL}},
 };
 
-static int add_base_types(PyObject *module) {
+static int add_struct_types(PyObject *module) {
     return PyModule_AddType(module, &layer_type) || PyModule_AddType(module, &generation_type) ||
-           PyModule_AddType(module, &core_type) || PyModule_AddType(module, &filter_type);
+           PyModule_AddType(module, &core_type) || PyModule_AddType(module, &state_type) ||
+           PyModule_AddType(module, &filter_type);
 }
 
 #endif

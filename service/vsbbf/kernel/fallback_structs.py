@@ -1,4 +1,4 @@
-"""Implements the base types of c/base_types.h in Python.
+"""Implements the types of c/structs.h in Python. The classes of a filter derive from them.
 
 In C, these types hold the fields that a single key needs, and answer for that key without running
 Python code. Here they hold the same fields, and leave every key to the general path.
@@ -11,7 +11,7 @@ from typing import Any
 from vsbbf.kernel.buffers import Bytes, Key
 
 
-class LayerBase:
+class LayerStruct:
     """Holds what the single-key path needs of a layer."""
 
     __slots__ = ("count",)
@@ -23,7 +23,7 @@ class LayerBase:
         """Say where the layer's bits are. If the table does not fit them, keys are declined."""
 
 
-class GenerationBase:
+class GenerationStruct:
     """Holds what the single-key path needs of a generation."""
 
     __slots__ = ("active", "count", "layers", "number", "room")
@@ -39,7 +39,7 @@ class GenerationBase:
     """The active layer takes this many more new keys before the choice is made again."""
 
 
-class CoreBase:
+class CoreStruct:
     """Holds what the single-key path needs of a whole filter."""
 
     generations: list[Any]
@@ -67,29 +67,35 @@ class CoreBase:
         return None
 
 
-class FilterBase:
-    """Gives `vsbbf.Filter` its single-key methods. What they decline goes to the private ones."""
+class StateStruct:
+    """Holds what the single-key path needs to know about other threads and signal handlers."""
 
-    __slots__ = ("_core", "_deferred", "_is_complete", "_may_add_unlocked")
+    __slots__ = ("core", "deferred", "is_complete", "may_add_unlocked")
 
-    _core: Any
-    _deferred: frozenset[bytes] | None
+    core: Any
+    deferred: frozenset[bytes] | None
     """Unless this is None, every key is declined."""
-    _is_complete: bool
-    _may_add_unlocked: bool
-    _add: Callable[..., Any]
-    _contains: Callable[..., Any]
+    is_complete: bool
+    may_add_unlocked: bool
+
+
+class FilterStruct:
+    """Gives `vsbbf.Filter` its single-key methods. Its state's namesakes get what they decline."""
+
+    __slots__ = ("_state",)
+
+    _state: Any
 
     def add(self, key: Key) -> bool:
         """Insert a key. True means it was certainly new."""
-        return bool(self._add(key))
+        return bool(self._state.add(key))
 
     def contains(self, key: Key, *, if_complete: bool = False) -> bool:
         """Return whether a key may be present. False is certain, and True is probable.
 
         `mark_complete` explains `if_complete`.
         """
-        return bool(self._contains(key, if_complete=if_complete))
+        return bool(self._state.contains(key, if_complete=if_complete))
 
     def __contains__(self, key: Key) -> bool:
-        return bool(self._contains(key))
+        return bool(self._state.contains(key))
