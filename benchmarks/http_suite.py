@@ -2,12 +2,15 @@
 
 import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import count
+from typing import Any
 
 import redis
 
 from benchmarks import load, report, scale, servers
+from vsbbf_client import Client
 
 CAPACITY = scale.choose(10_000_000, 100_000)
 CONNECTIONS = 4
@@ -43,6 +46,7 @@ def run() -> None:
             partial(_call_rate, ours.contains_many, texts),
             8,
         )
+        _compare_single_calls(peer, client)
 
         report.comparison_heading("bare ASGI echo")
         with servers.bare_echo() as echo_port:
@@ -55,6 +59,36 @@ def run() -> None:
                     partial(key_rate, port, singles, 1, 16),
                     target,
                 )
+
+
+def _compare_single_calls(peer: Any, client: Client) -> None:
+    """Each `add` is of a new key, and half of the keys that `contains` asks about are present."""
+    calls = scale.choose(3000, 100)
+    peer.create("single", 0.01, CAPACITY // 10)
+    ours = client.create("single", capacity=CAPACITY // 10, error_rate=0.01)
+
+    def rate(call: Callable[[str], object], batches: Iterator[list[bytes]]) -> float:
+        keys, started = list(map(bytes.decode, next(batches))), time.perf_counter()
+        for key in keys:
+            call(key)
+        return len(keys) / (time.perf_counter() - started)
+
+    def new_keys() -> Iterator[list[bytes]]:
+        return (load.keys(start, calls) for start in count(0, calls))
+
+    def half_present() -> Iterator[list[bytes]]:
+        return (load.half_present(calls * report.ROUNDS, calls, seed) for seed in count())
+
+    for own, theirs, keys in (
+        (ours.add, peer.add, new_keys),
+        (ours.contains, peer.exists, half_present),
+    ):
+        report.compare(
+            f"SDK `{own.__name__}`, one key, against redis-py with hiredis",
+            partial(rate, partial(theirs, "single"), keys()),
+            partial(rate, own, keys()),
+            0.75,
+        )
 
 
 def compare_fill(work: str, peer_port: int, port: int, keys: int, target: float | None) -> None:

@@ -1,11 +1,15 @@
-"""`vsbbf.Filter` in-process, beside rbloom and abloom."""
+"""`vsbbf.Filter` in-process, beside rbloom and abloom, and columns beside lists."""
 
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import count
 from typing import Any
 
 import abloom
+import numpy as np
+import polars
+import pyarrow
 import rbloom
 
 from benchmarks import load, report, scale
@@ -13,44 +17,88 @@ from benchmarks.http_suite import CAPACITY
 from vsbbf import Filter
 
 _BATCH_KEYS = 10_000
-_ROUND_KEYS = CAPACITY // 10
+_FILL_ROUNDS = 10
 
 
 def run() -> None:
-    peers = {"rbloom": rbloom.Bloom(CAPACITY, 0.01), "abloom": abloom.BloomFilter(CAPACITY, 0.01)}
     report.comparison_heading("the peer")
+    _compare_batches()
+    keys = CAPACITY // 10
+    _compare_single_keys("1M keys", keys, 0.9, capacity=keys)
+    _compare_single_keys("10M keys", CAPACITY, 0.9, capacity=CAPACITY)
+    _compare_single_keys("1M keys, grown from 100,000", keys, None, capacity=keys // 10)
+    _compare_single_keys("1M keys, with a window", keys, None, capacity=keys, window="52w")
+    report.comparison_heading("a list")
+    _compare_columns()
+
+
+def _compare_batches() -> None:
+    peers = {"rbloom": rbloom.Bloom(CAPACITY, 0.01), "abloom": abloom.BloomFilter(CAPACITY, 0.01)}
     for (name, peer), target in zip(peers.items(), (1.3, None), strict=True):
         ours = Filter(capacity=CAPACITY, error_rate=0.01)
-        fills = (partial(next, _fill_rates(add)) for add in (peer.update, ours.add_many))
-        report.compare(f"`add_many`, 10,000 keys, against {name}", *fills, target, rounds=10)
-
-    batches = [
-        load.half_present(CAPACITY, _BATCH_KEYS, seed) for seed in range(scale.choose(30, 2))
-    ]
+        fills = (partial(next, _fill_rates(add, CAPACITY)) for add in (peer.update, ours.add_many))
+        report.compare(f"`add_many`, 10,000 keys, against {name}", *fills, target, _FILL_ROUNDS)
+    batches = _half_present(CAPACITY)
     for name, peer in peers.items():
         report.compare(
             f"`contains_many`, 10,000 keys, against {name}",
-            partial(_rate, partial(_one_by_one, peer), batches),
+            partial(_rate, partial(_ask_each, peer), batches),
             partial(_rate, ours.contains_many, batches),
             2.5,
         )
-    report.compare(
-        "`in`, one key at a time, against rbloom",
-        *(
-            partial(_rate, partial(_one_by_one, each), batches[:5])
-            for each in (peers["rbloom"], ours)
-        ),
-    )
 
 
-def _one_by_one(subject: Any, keys: list[str]) -> list[bool]:
-    """The peers have no batch query."""
+def _compare_single_keys(label: str, keys: int, target: float | None, **spec: Any) -> None:
+    """The peer can neither grow nor forget, so it is always planned for all the keys."""
+    subjects = rbloom.Bloom(keys, 0.01), Filter(error_rate=0.01, **spec)
+    fills = (partial(next, _fill_rates(partial(_add_each, each), keys)) for each in subjects)
+    report.compare(f"`add`, {label}, against rbloom", *fills, target, _FILL_ROUNDS)
+    batches = _half_present(keys)
+    queries = (partial(_rate, partial(_ask_each, each), batches) for each in subjects)
+    report.compare(f"`in`, {label}, against rbloom", *queries, target)
+
+
+def _compare_columns() -> None:
+    def integers(start: int, size: int) -> list[int]:
+        return list(range(10**9 + start, 10**9 + start + size))
+
+    def texts(start: int, size: int) -> list[str]:
+        return list(map(bytes.decode, load.keys(start, size)))
+
+    for label, make_keys, make_column in (
+        ("a numpy array of integers", integers, np.array),
+        ("an Arrow column of text", texts, pyarrow.array),
+        ("a Polars column of text", texts, polars.Series),
+    ):
+        rates = (partial(next, _column_rates(make_keys, make)) for make in (list, make_column))
+        report.compare(f"`add_many`, {label}", *rates, 1)
+
+
+def _column_rates(make_keys: Callable[[int, int], Any], convert: Any) -> Iterator[float]:
+    subject, size = Filter(capacity=CAPACITY, error_rate=0.01), CAPACITY // 10
+    for start in count(0, size):
+        batch = convert(make_keys(start, size))
+        started = time.perf_counter()
+        subject.add_many(batch)
+        yield size / (time.perf_counter() - started)
+
+
+def _ask_each(subject: Any, keys: list[str]) -> list[bool]:
     return [key in subject for key in keys]
 
 
-def _fill_rates(add: Callable[[list[str]], object]) -> Iterator[float]:
-    for start in range(0, CAPACITY, _ROUND_KEYS):
-        starts = range(start, start + _ROUND_KEYS, _BATCH_KEYS)
+def _add_each(subject: Any, keys: list[str]) -> None:
+    for key in keys:
+        subject.add(key)
+
+
+def _half_present(held: int) -> list[list[bytes]]:
+    return [load.half_present(held, _BATCH_KEYS, seed) for seed in range(scale.choose(30, 2))]
+
+
+def _fill_rates(add: Callable[[list[str]], object], keys: int) -> Iterator[float]:
+    for start in range(0, keys, keys // _FILL_ROUNDS):
+        starts = range(start, start + keys // _FILL_ROUNDS, _BATCH_KEYS)
         yield _rate(add, [load.keys(at, _BATCH_KEYS) for at in starts])
 
 
