@@ -18,6 +18,7 @@ from vsbbf import Filter
 
 _BATCH_KEYS = 10_000
 _FILL_ROUNDS = 10
+_COLUMN_ROUNDS = 20
 
 
 def run() -> None:
@@ -71,11 +72,11 @@ def _compare_columns() -> None:
         ("a Polars column of text", texts, polars.Series),
     ):
         rates = (partial(next, _column_rates(make_keys, make)) for make in (list, make_column))
-        report.compare(f"`add_many`, {label}", *rates, 1)
+        report.compare(f"`add_many`, {label}", *rates, 1, _COLUMN_ROUNDS)
 
 
 def _column_rates(make_keys: Callable[[int, int], Any], convert: Any) -> Iterator[float]:
-    subject, size = Filter(capacity=CAPACITY, error_rate=0.01), CAPACITY // 10
+    subject, size = Filter(capacity=CAPACITY, error_rate=0.01), CAPACITY // _COLUMN_ROUNDS
     for start in count(0, size):
         batch = convert(make_keys(start, size))
         started = time.perf_counter()

@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 from vsbbf import kernel
 from vsbbf.errors import InvalidKeyError
 from vsbbf.in_process.arrow_interface import ArrowChunk, ArrowType
-from vsbbf.in_process.numpy_columns import digest_fixed_width, digest_integers, take_digests
+from vsbbf.in_process.numpy_columns import (
+    DigestBuffer,
+    digest_fixed_width,
+    digest_integers,
+    take_digests,
+)
 from vsbbf.kernel.buffers import DIGEST_BYTES
 from vsbbf.kernel.keys import invalid_key
 from vsbbf.scheduling.steps import SLICE_KEYS
@@ -48,16 +53,17 @@ def find_non_key(kind: ArrowType) -> str | None:
     return _OTHER_VALUES.get(kind.format[:1], f"of the Arrow type {kind.format!r}")
 
 
-def digest_chunks(kind: ArrowType, chunks: Iterator[ArrowChunk]) -> bytearray:
-    digests, non_key, hasher = bytearray(), find_non_key(kind), _ChunkHasher()
+def digest_chunks(kind: ArrowType, chunks: list[ArrowChunk]) -> memoryview:
+    keys = sum(chunk.length for chunk in chunks)
+    if keys and (non_key := find_non_key(kind)):
+        raise invalid_key(0, non_key)
+    buffer, hasher = DigestBuffer(keys), _ChunkHasher()
     for chunk in chunks:
-        if non_key and chunk.length:
-            raise invalid_key(0, non_key)
-        for part, nulls in hasher.slices(chunk):
+        for digests, nulls in hasher.slices(chunk):
             if nulls is not None and nulls.any():
-                raise invalid_key(len(digests) // DIGEST_BYTES + int(nulls.argmax()), "null")
-            digests += part
-    return digests
+                raise invalid_key(buffer.position + int(nulls.argmax()), "null")
+            buffer.append(digests)
+    return buffer.digests
 
 
 class _ChunkHasher:

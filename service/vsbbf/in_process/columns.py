@@ -67,7 +67,7 @@ def _digest_arrow(column: object, values: Iterable[Any] | None = None) -> Bytes:
         raise _not_one_column(column)
     if values is not None and arrow_columns.find_non_key(kind):
         return digest_all(values)
-    return arrow_columns.digest_chunks(kind, chunks)
+    return arrow_columns.digest_chunks(kind, list(chunks))
 
 
 def _digest_pandas(pandas: Any, array: Any) -> Bytes:

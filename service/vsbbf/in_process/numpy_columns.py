@@ -12,13 +12,30 @@ from vsbbf.kernel.keys import LONE_SURROGATE, digest_list, invalid_key
 from vsbbf.scheduling.steps import SLICE_BYTES, SLICE_KEYS
 
 
-def digest_array(array: NDArray[Any]) -> bytearray:
+class DigestBuffer:
+    """Collects the digests of a column whose length is known.
+
+    numpy puts a large array on huge pages, which spares faults that take as long as the hashing.
+    """
+
+    def __init__(self, keys: int) -> None:
+        self.digests = np.empty(keys * DIGEST_BYTES, np.uint8).data
+        self.position = 0
+        """This counts the keys so far."""
+
+    def append(self, digests: bytes) -> None:
+        start = self.position * DIGEST_BYTES
+        self.digests[start : start + len(digests)] = digests
+        self.position += len(digests) // DIGEST_BYTES
+
+
+def digest_array(array: NDArray[Any]) -> memoryview:
     if np.ma.is_masked(array):
         raise invalid_key(int(np.ma.getmaskarray(array).argmax()), "masked")
-    digests = bytearray()
+    buffer = DigestBuffer(len(array))
     for part in _slices(np.asarray(array)):
-        digests += _digest_slice(part, len(digests) // DIGEST_BYTES)
-    return digests
+        buffer.append(_digest_slice(part, buffer.position))
+    return buffer.digests
 
 
 def digest_integers(numbers: NDArray[Any]) -> bytes:

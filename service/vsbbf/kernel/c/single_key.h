@@ -16,6 +16,7 @@
 enum { FAILED = -1, NO = 0, YES = 1, DECLINED = 2 };
 
 #define GROUP_PROBES 10
+#define FEW_PROBES 3
 
 typedef struct {
     PyObject_HEAD
@@ -75,11 +76,11 @@ INLINE void begin_probes(probes_t *probes, const table_t *table, uint64_t h1, ui
 
 /* Returns the size of the group. Most of a key's time is the wait for memory, so a whole group is
  * prefetched before any of it is read. Reading as we go was up to 30% slower. */
-INLINE unsigned next_probes(probes_t *probes, const table_t *table, const uint8_t *bits) {
+INLINE unsigned next_probes(probes_t *probes, const table_t *table, const uint8_t *bits, unsigned most) {
     const uint64_t end = table->end, stride = table->stride;
     unsigned count = 0;
     /* How many points lie before the end can depend on the key, and this loop's length must not. */
-    for (; count < GROUP_PROBES && probes->least_point < end; count++) {
+    for (; count < most && probes->least_point < end; count++) {
         probes->block[count] = block_of(probes->point, end);
         probes->position[count] = position_in(table, probes->block[count], probes->hash);
         __builtin_prefetch(bits + probes->position[count] / 8);
@@ -95,12 +96,12 @@ INLINE uint64_t is_clear(const probes_t *probes, unsigned i, const table_t *tabl
     return ~(uint64_t)bits[probes->position[i] / 8] >> probes->position[i] % 8 & table->mask[probes->block[i]] & 1;
 }
 
-INLINE int layer_has(const layer_t *layer, uint64_t h1, uint64_t h2) {
+INLINE int layer_has(const layer_t *layer, uint64_t h1, uint64_t h2, unsigned first_group) {
     const table_t *table = layer->table.buf;
     const uint8_t *bits = layer->bits.buf;
     probes_t probes;
     begin_probes(&probes, table, h1, h2);
-    for (unsigned count; (count = next_probes(&probes, table, bits));)
+    for (unsigned count, most = first_group; (count = next_probes(&probes, table, bits, most)); most = GROUP_PROBES)
         for (unsigned i = 0; i < count; i++)
             if (is_clear(&probes, i, table, bits)) return NO;
     return YES;
@@ -113,7 +114,7 @@ INLINE int layer_add(layer_t *layer, uint64_t h1, uint64_t h2) {
     uint64_t changed = 0;
     probes_t probes;
     begin_probes(&probes, table, h1, h2);
-    for (unsigned count; (count = next_probes(&probes, table, bits));)
+    for (unsigned count; (count = next_probes(&probes, table, bits, GROUP_PROBES));)
         for (unsigned i = 0; i < count; i++) {
             uint64_t flip = is_clear(&probes, i, table, bits);
             bits[probes.position[i] / 8] |= (uint8_t)(flip << probes.position[i] % 8);
@@ -123,13 +124,13 @@ INLINE int layer_add(layer_t *layer, uint64_t h1, uint64_t h2) {
     return (int)changed;
 }
 
-/* Ask every layer but the one at index `skipped`. */
+/* Ask every layer but the one at index `skipped`. Most of them lack the key, and a few probes tell. */
 INLINE int generation_has(const generation_t *generation, Py_ssize_t skipped, uint64_t h1, uint64_t h2) {
     for (Py_ssize_t index = PyList_GET_SIZE(generation->layers); index--;) {
         if (index == skipped) continue;
         const layer_t *layer = layer_at(generation, index);
         if (!layer) return DECLINED;
-        if (layer_has(layer, h1, h2)) return YES;
+        if (layer_has(layer, h1, h2, FEW_PROBES)) return YES;
     }
     return NO;
 }
@@ -198,11 +199,14 @@ INLINE int core_has(core_t *core, long long now, const uint8_t *digest) {
     const uint64_t h1 = load64(digest), h2 = load64(digest + 8);
     const Py_ssize_t slots = length_of(core->generations);
     generation_t *generation;
+    const layer_t *layer;
     int has = DECLINED;
     if (slots > 1)
         has = ring_has(core, now, NULL, h1, h2, &generation);
     else if (slots && (generation = generation_at(core, 0)))
-        has = generation_has(generation, -1, h1, h2);
+        has = PyList_GET_SIZE(generation->layers) == 1 && (layer = layer_at(generation, 0))
+                  ? layer_has(layer, h1, h2, GROUP_PROBES)
+                  : generation_has(generation, -1, h1, h2);
     core->queried_keys += has != DECLINED;
     core->present_keys += has == YES;
     return has;
