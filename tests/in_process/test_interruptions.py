@@ -8,11 +8,12 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import pytest
 
-from tests.support.faults import SOURCE, leaves_garbage
+from tests.support.faults import SOURCE, before, leaves_garbage
 from tests.support.measures import Clock
 from vsbbf import Filter
 
@@ -22,8 +23,8 @@ PURE = ("arguments", "budget", "buffers", "folding", "header", "maths", "plan", 
 PURE += ("shrink", "stats", "units", "errors")
 
 OPERATIONS = {
-    "add": lambda trial: trial.subject.add("x"),
     "add_many": lambda trial: trial.subject.add_many(NEW),
+    "add": lambda trial: trial.subject.add("x"),
     "contains_many": lambda trial: trial.subject.contains_many(KEYS),
     "shrink": lambda trial: trial.subject.shrink(memory=700),
     "merge": lambda trial: trial.subject.merge(trial.other),
@@ -84,15 +85,27 @@ def at_lines(act):
         sys.settrace(None)
 
 
-def moments(operation, soak):
-    """Number the lines that are run. Unless soaking, only each one's first and last run count."""
+@cache
+def lines_of(operation):
     trial, lines = Trial(), []
     with at_lines(lines.append):
         OPERATIONS[operation](trial)
-    numbered = list(enumerate(lines))
-    ends = {n for order in (numbered, numbered[::-1]) for n in {k: n for n, k in order}.values()}
-    assert len(ends) > 20
-    return range(len(lines)) if soak else sorted(ends)
+    return lines
+
+
+def moments(operation, soak):
+    """Number the lines that are run.
+
+    Unless soaking, only a line's last run counts, and only under the first operation to reach it.
+    """
+    lines = lines_of(operation)
+    covered = {line for other in before(operation, OPERATIONS) for line in lines_of(other)}
+    last_runs = {line: n for n, line in enumerate(lines)}
+    own = [
+        n for line, n in last_runs.items() if line not in covered or line[0].endswith("/state.py")
+    ]
+    assert len(own) > 10
+    return range(len(lines)) if soak else sorted(own)
 
 
 def run_stopping_at(moment, operation, trial, act):
