@@ -7,16 +7,25 @@ import sys
 import numpy as np
 import pytest
 
-from vsbbf import Filter, InvalidKeyError, kernel
+from vsbbf import Filter, FilterFullError, InvalidKeyError, kernel
+from vsbbf.in_process import arrow_columns, numpy_columns
 from vsbbf.in_process.columns import digest_batch
 from vsbbf.kernel.keys import digest_all
+
+
+@pytest.fixture(autouse=True)
+def small_parts(monkeypatch):
+    for module in (arrow_columns, numpy_columns):
+        monkeypatch.setattr(module, "PART_KEYS", 4999)
 
 
 def test_every_layout_gives_the_digests_of_its_plain_keys(each_kernel):
     from tests.support.columns import COLUMNS
 
     wrong = [
-        name for name, (column, keys) in COLUMNS.items() if digest_batch(column) != digest_all(keys)
+        name
+        for name, (column, keys) in COLUMNS.items()
+        if b"".join(digest_batch(column)) != digest_all(keys)
     ]
     assert wrong == []
 
@@ -29,7 +38,7 @@ def test_no_python_object_is_made_for_a_key(monkeypatch):
         monkeypatch.setattr(
             kernel, "hash_keys", lambda *a, name=name: through_objects.add(name) or hash_keys(*a)
         )
-        digest_batch(column)
+        list(digest_batch(column))
     # Only the first three hold no objects to begin with.
     assert through_objects == {
         *(
@@ -83,11 +92,20 @@ def test_numpys_s_type_warns_since_it_drops_trailing_nuls():
     assert subject.contains_many([b"a\0b", b"c", b"", b"c\0"]) == [True, True, True, False]
 
 
+def test_a_long_column_is_taken_whole_or_not_at_all_by_a_filter_that_rejects():
+    subject = Filter(capacity=20_000, on_full="reject")
+    with pytest.raises(FilterFullError):
+        subject.add_many(np.arange(40_000))
+    assert subject.stats().count == 0
+
+
 def test_the_answers_as_an_array():
     subject = Filter(capacity=9)
     added = subject.add_many(np.array([1, 2, 1]), as_array=True)
     assert (added.dtype, added.tolist(), added.flags.writeable) == (bool, [True, True, False], True)
     assert subject.contains_many([2, 3], as_array=True).tolist() == [True, False]
+    assert subject.add_many(np.arange(40_000) % 4).count(True) == 2
+    assert subject.contains_many(np.arange(40_000) % 4).count(True) == 40_000
     assert subject.contains_many([], as_array=True).shape == (0,)
 
 

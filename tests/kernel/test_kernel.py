@@ -248,7 +248,8 @@ def test_all_kernels_hash_any_column_alike_and_stop_at_a_bad_value(kernels, seed
         (
             kernel.hash_integers(words, False),
             kernel.hash_integers(~words, True),
-            kernel.hash_ranges(data, starts, starts + sizes),
+            kernel.hash_ranges(data, starts, starts + sizes, True),
+            kernel.hash_ranges(data, starts.astype("i4"), (starts + sizes).astype("i4"), False),
             kernel.hash_views(views.ravel().view(np.uint8), (data,)),
             kernel.hash_utf32(points.astype(np.uint32), sizes % 4),
         )

@@ -1,6 +1,6 @@
 """Hashes an Arrow column in each of its layouts, with no Python object for a key."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,13 @@ from vsbbf import kernel
 from vsbbf.errors import InvalidKeyError
 from vsbbf.in_process.arrow_interface import ArrowChunk, ArrowType
 from vsbbf.in_process.numpy_columns import (
-    DigestBuffer,
+    PART_KEYS,
     digest_fixed_width,
     digest_integers,
     take_digests,
 )
-from vsbbf.kernel.buffers import DIGEST_BYTES
+from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.kernel.keys import invalid_key
-from vsbbf.scheduling.steps import SLICE_KEYS
 
 STRUCT = "+s"
 
@@ -53,17 +52,21 @@ def find_non_key(kind: ArrowType) -> str | None:
     return _OTHER_VALUES.get(kind.format[:1], f"of the Arrow type {kind.format!r}")
 
 
-def digest_chunks(kind: ArrowType, chunks: list[ArrowChunk]) -> memoryview:
-    keys = sum(chunk.length for chunk in chunks)
-    if keys and (non_key := find_non_key(kind)):
+def digest_chunks(kind: ArrowType, chunks: list[ArrowChunk]) -> Iterable[Bytes]:
+    if (non_key := find_non_key(kind)) and any(chunk.length for chunk in chunks):
         raise invalid_key(0, non_key)
-    buffer, hasher = DigestBuffer(keys), _ChunkHasher()
+    may_fail = kind.dictionary or kind.children or any(chunk.may_have_nulls for chunk in chunks)
+    return list(_digest_slices(chunks)) if may_fail else _digest_slices(chunks)
+
+
+def _digest_slices(chunks: list[ArrowChunk]) -> Iterator[Bytes]:
+    position, hasher = 0, _ChunkHasher()
     for chunk in chunks:
         for digests, nulls in hasher.slices(chunk):
             if nulls is not None and nulls.any():
-                raise invalid_key(buffer.position + int(nulls.argmax()), "null")
-            buffer.append(digests)
-    return buffer.digests
+                raise invalid_key(position + int(nulls.argmax()), "null")
+            position += len(digests) // DIGEST_BYTES
+            yield digests
 
 
 class _ChunkHasher:
@@ -74,7 +77,7 @@ class _ChunkHasher:
 
     def slices(self, chunk: ArrowChunk) -> Iterator[_Slice]:
         # Each call for views takes hold of all their buffers, so many buffers need longer slices.
-        end, step = chunk.offset + chunk.length, max(SLICE_KEYS, 16 * chunk.buffer_count)
+        end, step = chunk.offset + chunk.length, max(PART_KEYS, 16 * chunk.buffer_count)
         for start in range(chunk.offset, end, step):
             stop = min(start + step, end)
             nulls = chunk.nulls(start, stop)
@@ -122,9 +125,9 @@ def _digest_plain(
     if layout in _INTEGERS:
         digests = digest_integers(chunk.buffer(1, _INTEGERS[layout], start, stop))
     elif layout in _OFFSETS:
-        offsets = chunk.buffer(1, _OFFSETS[layout], start, stop + 1).astype(np.int64)
+        offsets = chunk.buffer(1, _OFFSETS[layout], start, stop + 1)
         data = chunk.buffer(2, np.uint8, 0, int(offsets[-1]))
-        digests = kernel.hash_ranges(data, offsets[:-1], offsets[1:])
+        digests = kernel.hash_ranges(data, offsets[:-1], offsets[1:], offsets.itemsize == 8)
     elif layout in _VIEWS:
         views = chunk.buffer(1, np.uint8, start * 16, stop * 16)
         if nulls is not None:  # The view of a null may point anywhere.

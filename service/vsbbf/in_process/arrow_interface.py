@@ -95,6 +95,7 @@ class ArrowChunk:
         self.offset: int = array.offset
         """The chunk's first value is at this index of its buffers."""
         self.buffer_count: int = array.n_buffers
+        self.may_have_nulls = bool(array.null_count and array.n_buffers and array.buffers[0])
         self._array, self._owner = array, owner
 
     def is_same_as(self, other: ArrowChunk) -> bool:
@@ -129,7 +130,7 @@ class ArrowChunk:
 
     def nulls(self, start: int, stop: int) -> NDArray[np.bool_] | None:
         """Flag the values in this range of the buffers that are null, or return None if none is."""
-        if not (self._array.null_count and self.buffer_count and self._array.buffers[0]):
+        if not self.may_have_nulls:
             return None
         bitmap = self.buffer(0, np.uint8, start // 8, -(-stop // 8))
         return ~np.unpackbits(bitmap, bitorder="little").view(np.bool_)[start % 8 :][: stop - start]

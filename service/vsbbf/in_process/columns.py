@@ -32,10 +32,14 @@ class _ArrowStream(Protocol):
 Keys: TypeAlias = Iterable[Key] | _ArrowArray | _ArrowStream
 
 
-def digest_batch(keys: Any) -> Bytes:
-    """Hash every key before any is used, so that a bad one leaves nothing half applied."""
+def digest_batch(keys: Any) -> Iterable[Bytes]:
+    """Check every key, so that a bad one leaves nothing half applied, and return digests in parts.
+
+    Most keys are checked by hashing them. A column that cannot hold a bad key is hashed only as its
+    parts are used, which takes no memory to speak of and keeps the digests in the cache.
+    """
     if type(keys) is list:
-        return digest_all(keys)
+        return _digest_objects(keys)
     if isinstance(shape := getattr(keys, "shape", None), tuple) and len(shape) != 1:
         raise _not_one_column(keys) if shape else _not_a_batch()
     if isinstance(keys, np.ndarray):
@@ -47,7 +51,7 @@ def digest_batch(keys: Any) -> Bytes:
                 stacklevel=3,
             )
         # A chararray strips the spaces off each key as it hands that out.
-        return digest_all(keys) if isinstance(keys, np.char.chararray) else digest_array(keys)
+        return _digest_objects(keys) if isinstance(keys, np.char.chararray) else digest_array(keys)
     if pandas := sys.modules.get("pandas"):
         if isinstance(keys, pandas.Series | pandas.Index) and not isinstance(
             keys, pandas.MultiIndex
@@ -57,20 +61,24 @@ def digest_batch(keys: Any) -> Bytes:
             return _digest_pandas(pandas, keys)
     if (polars := sys.modules.get("polars")) and isinstance(keys, polars.Series):
         return _digest_polars(polars, keys)
-    return _digest_arrow(keys) if arrow_interface.has_interface(keys) else digest_all(keys)
+    return _digest_arrow(keys) if arrow_interface.has_interface(keys) else _digest_objects(keys)
 
 
-def _digest_arrow(column: object, values: Iterable[Any] | None = None) -> Bytes:
+def _digest_objects(keys: Iterable[Any]) -> Iterable[Bytes]:
+    return [digest_all(keys)]
+
+
+def _digest_arrow(column: object, values: Iterable[Any] | None = None) -> Iterable[Bytes]:
     """Hash an Arrow column. If its type is unknown, `values` has a Python object for each key."""
     kind, chunks = arrow_interface.open_column(column)
     if kind.format == arrow_columns.STRUCT:
         raise _not_one_column(column)
     if values is not None and arrow_columns.find_non_key(kind):
-        return digest_all(values)
+        return _digest_objects(values)
     return arrow_columns.digest_chunks(kind, list(chunks))
 
 
-def _digest_pandas(pandas: Any, array: Any) -> Bytes:
+def _digest_pandas(pandas: Any, array: Any) -> Iterable[Bytes]:
     """Hash the array behind a Series. Its own Arrow interface would need pyarrow, and copy."""
     if isinstance(array, pandas.arrays.ArrowExtensionArray):
         return _digest_arrow(array.__arrow_array__(), array)
@@ -81,17 +89,20 @@ def _digest_pandas(pandas: Any, array: Any) -> Bytes:
         raise invalid_key(int(missing.argmax()), "null")
     if isinstance(array, pandas.Categorical):
         try:
-            return take_digests(_digest_pandas(pandas, array.categories.array), array.codes)
+            categories = b"".join(_digest_pandas(pandas, array.categories.array))
+            return [take_digests(categories, array.codes)]
         except (InvalidKeyError, ValueError):  # That category may be unused.
-            return digest_all(array)
+            return _digest_objects(array)
     if isinstance(array, pandas.arrays.SparseArray):  # numpy would make large integers floats.
         return digest_array(array.to_dense())
     return digest_array(np.asarray(array))
 
 
-def _digest_polars(polars: Any, series: Any) -> Bytes:
+def _digest_polars(polars: Any, series: Any) -> Iterable[Bytes]:
     # Polars would export objects as their addresses.
-    return digest_all(series) if series.dtype == polars.Object else _digest_arrow(series, series)
+    return (
+        _digest_objects(series) if series.dtype == polars.Object else _digest_arrow(series, series)
+    )
 
 
 def _not_one_column(table: object) -> InvalidKeyError:

@@ -138,10 +138,11 @@ class Filter(kernel.FilterStruct):
 
         `add_many` explains `keys` and `as_array`, and `mark_complete` explains `if_complete`.
         """
-        digests = memoryview(digest_batch(keys))
         present = bytearray()
-        for start in range(0, len(digests), SLICE_DIGEST_BYTES):
-            present += self._state.query(digests[start : start + SLICE_DIGEST_BYTES], if_complete)
+        for digests in digest_batch(keys):
+            part = memoryview(digests)
+            for start in range(0, len(part), SLICE_DIGEST_BYTES):
+                present += self._state.query(part[start : start + SLICE_DIGEST_BYTES], if_complete)
         return _booleans(present, as_array)
 
     # The filter as a whole.

@@ -1,6 +1,6 @@
 """Hashes a one-dimensional numpy array, with no Python object for a key."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,31 +11,17 @@ from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.kernel.keys import LONE_SURROGATE, digest_list, invalid_key
 from vsbbf.scheduling.steps import SLICE_BYTES, SLICE_KEYS
 
-
-class DigestBuffer:
-    """Collects the digests of a column whose length is known.
-
-    numpy puts a large array on huge pages, which spares faults that take as long as the hashing.
-    """
-
-    def __init__(self, keys: int) -> None:
-        self.digests = np.empty(keys * DIGEST_BYTES, np.uint8).data
-        self.position = 0
-        """This counts the keys so far."""
-
-    def append(self, digests: bytes) -> None:
-        start = self.position * DIGEST_BYTES
-        self.digests[start : start + len(digests)] = digests
-        self.position += len(digests) // DIGEST_BYTES
+PART_KEYS = 4 * SLICE_KEYS
+"""A column is hashed in parts of this size. Their digests take 1 MiB."""
 
 
-def digest_array(array: NDArray[Any]) -> memoryview:
-    if np.ma.is_masked(array):
+def digest_array(array: NDArray[Any]) -> Iterable[Bytes]:
+    if type(array) is not np.ndarray and np.ma.is_masked(array):
         raise invalid_key(int(np.ma.getmaskarray(array).argmax()), "masked")
-    buffer = DigestBuffer(len(array))
-    for part in _slices(np.asarray(array)):
-        buffer.append(_digest_slice(part, buffer.position))
-    return buffer.digests
+    plain = np.asarray(array)
+    step = min(PART_KEYS, 4 * SLICE_BYTES // max(plain.itemsize, 1) + 1)  # A slice may be copied.
+    slices = (_digest_slice(plain[at : at + step], at) for at in range(0, len(plain), step))
+    return slices if plain.dtype.kind in "iuS" else list(slices)
 
 
 def digest_integers(numbers: NDArray[Any]) -> bytes:
@@ -49,18 +35,12 @@ def digest_fixed_width(rows: NDArray[np.uint8], lengths: NDArray[Any] | None = N
     count, width = rows.shape
     starts = np.arange(count, dtype=np.int64) * width
     return kernel.hash_ranges(
-        rows.ravel(), starts, starts + (width if lengths is None else lengths)
+        rows.ravel(), starts, starts + (width if lengths is None else lengths), True
     )
 
 
 def take_digests(digests: Bytes, indices: NDArray[Any]) -> bytes:
     return np.frombuffer(digests, np.uint64).reshape(-1, 2).take(indices, axis=0).tobytes()
-
-
-def _slices(array: NDArray[Any]) -> Iterator[NDArray[Any]]:
-    """Cut an array into parts that are small enough to copy."""
-    step = min(SLICE_KEYS, 4 * SLICE_BYTES // max(array.itemsize, 1) + 1)
-    return (array[start : start + step] for start in range(0, len(array), step))
 
 
 def _digest_slice(part: NDArray[Any], position: int) -> bytes:

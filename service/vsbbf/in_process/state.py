@@ -15,7 +15,7 @@ rightly at every line, and no cleanup has to run for that to be true.
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NoReturn, TypeVar
@@ -51,7 +51,7 @@ class FilterState(kernel.StateStruct):
     # The kernel calls these two for a key that it has declined.
 
     def add(self, key: Key) -> bool:
-        return self.insert(digest_list([key]))[0] == 1
+        return self.insert([digest_list([key])])[0] == 1
 
     def contains(self, key: Key, *, if_complete: bool = False) -> bool:
         return self.query(digest_list([key]), if_complete)[0] == 1
@@ -102,18 +102,20 @@ class FilterState(kernel.StateStruct):
 
     # Changing.
 
-    def insert(self, digests: Bytes) -> bytearray:
-        """Insert a batch of any size, and flag the keys that were certainly new."""
+    def insert(self, parts: Iterable[Bytes]) -> bytearray:
+        """Insert a batch that comes in parts, and flag the keys that were certainly new."""
 
         def set_bits() -> bytearray:
             self.require_writable()
-            was_over = self.core.over_capacity
-            added = finish(self.core.insert(digests))
+            was_over, added = self.core.over_capacity, bytearray()
+            # A filter that rejects keys takes a batch whole or not at all.
+            for digests in [b"".join(parts)] if self.core.on_full == "reject" else parts:
+                added += finish(self.core.insert(digests))
             if self.core.over_capacity and not was_over:
                 _logger.warning("a filter is over capacity, and its error rate is rising")
             return added
 
-        defer = partial(self._defer, digests)
+        defer = partial(self._defer, parts)
         return run_locked([self._lock], partial(self._alone, set_bits), defer)
 
     def exclusively(self, work: Callable[[], T], *others: FilterState) -> T:
@@ -169,12 +171,12 @@ class FilterState(kernel.StateStruct):
             finish(self._unfinished())
             self._unfinished = None
 
-    def _defer(self, digests: Bytes) -> bytearray:
+    def _defer(self, parts: Iterable[Bytes]) -> bytearray:
         self.require_writable()
         if self.core.on_full == "reject":  # Only an insert can tell whether there is room.
             _refuse_nested()
         keys, added = set[bytes](), bytearray()
-        for digest in _split(digests):
+        for digest in _split(b"".join(parts)):
             added.append(digest not in keys and not self.query(digest)[0])
             keys.add(digest)
         new = frozenset(keys)

@@ -21,10 +21,13 @@ def hash_integers(words: Buffer, is_signed: bool, /) -> bytes:
     return _digests([b"%d" % number for number in numbers])
 
 
-def hash_ranges(data: Buffer, starts: Buffer, stops: Buffer, /) -> bytes:
-    """Hash the keys that lie in `data` from each start to its stop."""
+def hash_ranges(data: Buffer, starts: Buffer, stops: Buffer, is_wide: bool, /) -> bytes:
+    """Hash the keys that lie in `data` from each start to its stop.
+
+    Unless `is_wide`, those positions have 32 bits.
+    """
     keys, octets = [], np.frombuffer(data, np.uint8)
-    for start, stop in zip(_words(starts), _words(stops), strict=True):
+    for start, stop in zip(_words(starts, is_wide), _words(stops, is_wide), strict=True):
         if not start <= stop <= len(octets):
             break
         keys.append(octets[start:stop].tobytes())
@@ -59,8 +62,8 @@ def hash_utf32(rows: Buffer, lengths: Buffer, /) -> bytes:
     return _digests(keys)
 
 
-def _words(buffer: Buffer) -> list[int]:
-    words: list[int] = np.frombuffer(buffer, np.uint64).tolist()
+def _words(buffer: Buffer, is_wide: bool = True) -> list[int]:
+    words: list[int] = np.frombuffer(buffer, np.uint64 if is_wide else np.uint32).tolist()
     return words
 
 

@@ -180,11 +180,13 @@ static PyObject *hash_integers(PyObject *module, PyObject *args) {
 
 static PyObject *hash_ranges(PyObject *module, PyObject *args) {
     Py_buffer data, starts, stops;
-    if (!PyArg_ParseTuple(args, "y*y*y*", &data, &starts, &stops)) return NULL;
-    size_t total = (size_t)Py_MIN(starts.len, stops.len) / sizeof(uint64_t);
+    int is_wide;
+    if (!PyArg_ParseTuple(args, "y*y*y*p", &data, &starts, &stops, &is_wide)) return NULL;
+    size_t total = (size_t)Py_MIN(starts.len, stops.len) / (is_wide ? sizeof(uint64_t) : sizeof(uint32_t));
     span_t whole = {data.buf, (size_t)data.len};
     PyObject *digests = new_digests(total);
-    if (digests) digests = keep_digests(digests, digest_ranges(whole, starts.buf, stops.buf, total, OUT(digests)));
+    if (digests)
+        digests = keep_digests(digests, digest_ranges(whole, starts.buf, stops.buf, is_wide, total, OUT(digests)));
     PyBuffer_Release(&data);
     PyBuffer_Release(&starts);
     PyBuffer_Release(&stops);
