@@ -18,7 +18,7 @@ from vsbbf import Filter
 
 _BATCH_KEYS = 10_000
 _FILL_ROUNDS = 10
-_COLUMN_ROUNDS = 20
+_COLUMN_ROUNDS = 30
 
 
 def run() -> None:
@@ -66,22 +66,24 @@ def _compare_columns() -> None:
     def texts(start: int, size: int) -> list[str]:
         return list(map(bytes.decode, load.keys(start, size)))
 
+    # Both sides fill one filter, since where its pages lie changes its speed by several percent.
+    subject, size = Filter(capacity=CAPACITY, error_rate=0.01), CAPACITY // 20
+    starts = count(0, size)
+
+    def rate(make_keys: Callable[[int, int], Any], convert: Callable[[Any], Any]) -> float:
+        if (start := next(starts)) % CAPACITY == 0:
+            subject.clear()
+        batch, started = convert(make_keys(start, size)), time.perf_counter()
+        subject.add_many(batch)
+        return size / (time.perf_counter() - started)
+
     for label, make_keys, make_column in (
         ("a numpy array of integers", integers, np.array),
         ("an Arrow column of text", texts, pyarrow.array),
         ("a Polars column of text", texts, polars.Series),
     ):
-        rates = (partial(next, _column_rates(make_keys, make)) for make in (list, make_column))
+        rates = (partial(rate, make_keys, convert) for convert in (list, make_column))
         report.compare(f"`add_many`, {label}", *rates, 1, _COLUMN_ROUNDS)
-
-
-def _column_rates(make_keys: Callable[[int, int], Any], convert: Any) -> Iterator[float]:
-    subject, size = Filter(capacity=CAPACITY, error_rate=0.01), CAPACITY // _COLUMN_ROUNDS
-    for start in count(0, size):
-        batch = convert(make_keys(start, size))
-        started = time.perf_counter()
-        subject.add_many(batch)
-        yield size / (time.perf_counter() - started)
 
 
 def _ask_each(subject: Any, keys: list[str]) -> list[bool]:

@@ -24,14 +24,18 @@ UNLIMITED = 2**62
 
 @pytest.fixture(scope="module")
 def kernels(tmp_path_factory):
-    """The fallback, the C as this processor runs it, and the C that every other processor runs."""
-    library = tmp_path_factory.mktemp("portable") / "_native.so"
-    source = Path(fallback.__file__).parent / "c/native.c"
-    include = sysconfig.get_path("include")
-    flags = ["-O2", "-shared", "-fPIC", "-Wall", "-Werror", "-DVSBBF_PORTABLE", f"-I{include}"]
-    subprocess.run(["cc", *flags, source, "-o", library], check=True)
-    portable = importlib.util.spec_from_file_location("_native", library)
-    return [fallback, _native, importlib.util.module_from_spec(portable)]
+    """The fallback, the C as this processor runs it, and the C that older processors run."""
+    source, include = Path(fallback.__file__).parent / "c/native.c", sysconfig.get_path("include")
+    flags = ["-O1", "-shared", "-fPIC", "-Wall", "-Werror", f"-I{include}"]
+
+    def build(variant):
+        library = tmp_path_factory.mktemp(variant) / "_native.so"
+        subprocess.run(["cc", *flags, f"-DVSBBF_{variant}", source, "-o", library], check=True)
+        return importlib.util.module_from_spec(
+            importlib.util.spec_from_file_location("_native", library)
+        )
+
+    return [fallback, _native, build("PORTABLE"), build("WITHOUT_AVX512")]
 
 
 @st.composite
@@ -148,7 +152,7 @@ def test_all_kernels_frame_any_body_alike(kernels, parts, data):
     longest = data.draw(st.sampled_from([0, 1, 27, 28, 10**6]))
     for function in ("hash_lines", "hash_prefixed"):
         first, *rest = (getattr(kernel, function)(body, start, most, longest) for kernel in kernels)
-        assert rest == [first, first]
+        assert rest == [first] * len(rest)
 
 
 @pytest.mark.parametrize("layout", [{}, {"separators": ",:"}, {"indent": "\t"}])
@@ -169,7 +173,7 @@ def test_any_byte_anywhere_in_json_strings_is_read_rightly_or_left_to_the_parser
     for at, byte, cut in itertools.product(range(len(text) + 1), [None, *range(256)], (0, 1)):
         altered = text[:at] + (b"" if byte is None else bytes([byte])) + text[at + cut :]
         first, *rest = (kernel.hash_strings(altered, 99) for kernel in kernels)
-        assert rest == [first, first]
+        assert rest == [first] * len(rest)
         if first is not None:
             assert first == b"".join(map(mmh3.hash_bytes, json.loads(altered)))
             read += 1

@@ -29,6 +29,10 @@ static void choose_instructions(void) {
         digest_many = digest_spans_avx2;
         query_batch = query_layer_avx2;
         insert_batch = insert_layer_avx2;
+#ifndef VSBBF_WITHOUT_AVX512
+        if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+            digest_many = digest_spans_avx512;
+#endif
     }
 }
 #else
