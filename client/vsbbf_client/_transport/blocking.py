@@ -40,10 +40,7 @@ class BlockingPool:
         except BaseException:
             connection.close()
             raise
-        if connection.reader.is_reusable:
-            idle.give_back(server, connection)
-        else:
-            connection.close()
+        idle.give_back(server, connection)
         return response
 
     def close(self) -> None:

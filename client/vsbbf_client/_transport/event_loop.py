@@ -43,10 +43,7 @@ class EventLoopPool:
             except BaseException:
                 connection.close()
                 raise
-            if connection.reader.is_reusable:
-                idle.give_back(server, connection)
-            else:
-                connection.close()
+            idle.give_back(server, connection)
             return response
         finally:
             self._slots.release()

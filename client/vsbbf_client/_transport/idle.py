@@ -13,6 +13,7 @@ from time import monotonic
 from typing import Generic, Protocol, TypeVar
 
 from vsbbf_client._messages import Server
+from vsbbf_client._transport.http1 import ResponseReader
 
 MAX_IDLE_CONNECTIONS = 100
 MAX_IDLE_SECONDS = 5.0
@@ -21,6 +22,8 @@ MAX_IDLE_SECONDS = 5.0
 
 class _Connection(Protocol):
     """This is what the blocking and the asyncio connections have in common."""
+
+    reader: ResponseReader
 
     def is_quiet(self) -> bool:
         """Return whether the server has neither hung up nor sent anything unasked."""
@@ -50,8 +53,13 @@ class IdleConnections(Generic[C]):
             connection.close()
 
     def give_back(self, server: Server, connection: C) -> None:
+        """Keep a connection that has read a whole response, if it can be used again."""
         idle = self._by_server[server]
-        if self._is_closed or len(idle) >= MAX_IDLE_CONNECTIONS:
+        if (
+            self._is_closed
+            or len(idle) >= MAX_IDLE_CONNECTIONS
+            or not connection.reader.is_reusable
+        ):
             connection.close()
         else:
             idle.append((connection, monotonic()))
