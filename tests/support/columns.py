@@ -1,6 +1,7 @@
 """Columns in every layout, each with the plain keys that it stands for."""
 
 import uuid
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -71,7 +72,9 @@ def columns():
     yield "numpy long", np.arange(-20_000, 20_000) * 10**14, range(-2 * 10**18, 2 * 10**18, 10**14)
     yield "numpy U", np.array(TEXT), TEXT
     yield "numpy U big-endian and strided", np.array(TEXT, ">U300")[::3], TEXT[::3]
-    yield "numpy chararray", np.char.array(["a ", "b"]), ["a", "b"]
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        stripping = np.char.array(["a ", "b"])
+    yield "numpy chararray", stripping, ["a", "b"]
     yield "numpy V", np.array(SIXTEEN, "V16"), SIXTEEN
     yield "numpy StringDType", np.array(ENDED, "T"), ENDED
     uneven = [*map(str, range(3000)), "z" * 60_000]

@@ -50,8 +50,9 @@ def digest_batch(keys: Any) -> Iterable[Bytes]:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        # A chararray strips the spaces off each key as it hands that out.
-        return _digest_objects(keys) if isinstance(keys, np.char.chararray) else digest_array(keys)
+        # A chararray strips the spaces off each key as it hands that out. Newer versions of
+        # numpy warn whoever names that class.
+        return _digest_objects(keys) if type(keys).__name__ == "chararray" else digest_array(keys)
     if pandas := sys.modules.get("pandas"):
         if isinstance(keys, pandas.Series | pandas.Index) and not isinstance(
             keys, pandas.MultiIndex
