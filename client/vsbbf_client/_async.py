@@ -61,7 +61,7 @@ class AsyncClient:
     ) -> None:
         _endpoint.check_transport(transport, httpx.AsyncBaseTransport, verify)
         self._endpoint = Endpoint(url, token, timeout, retries, verify)
-        self._own_sender = AsyncHttpxSender(self._endpoint, transport) if transport else None
+        self._httpx_sender = AsyncHttpxSender(self._endpoint, transport) if transport else None
         self._last = _LastPool()
 
     @classmethod
@@ -157,7 +157,7 @@ class AsyncClient:
     def _pool(self) -> _Pool:
         pool, owner = self._last.pool, (os.getpid(), asyncio.get_running_loop())
         if pool is None or pool.owner != owner:
-            sender = self._own_sender or EventLoopPool(self._endpoint)
+            sender = self._httpx_sender or EventLoopPool(self._endpoint)
             pool = self._last.pool = _Pool(owner, sender, Coalescer())
         return pool
 

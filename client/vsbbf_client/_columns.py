@@ -1,7 +1,7 @@
 """Reads a column of numpy, pandas, Polars or Arrow as plain keys, a part at a time.
 
-Each library converts a slice far faster than it hands out single values. None is imported for
-this: if a column of one is passed in, that is loaded already.
+Each library converts a slice far faster than it hands out single values. If a column of one is
+passed in, that library is loaded already. Any other Arrow column is read through pyarrow.
 """
 
 import inspect

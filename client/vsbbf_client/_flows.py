@@ -105,7 +105,7 @@ class FilterFlows:
         body, content_type = _keys.single(key)
         call = Call("POST", f"{self._path}/{operation}", body, content_type, _BITMAP)
         response = yield from self._endpoint.call(call)
-        prefix = self._take_note(operation, response, 1, is_first=True)
+        prefix = self._check_answer(operation, response, 1, is_first=True)
         if prefix and not _keys.key_bytes(key).startswith(prefix):
             return True
         return response.content[0] & 1 == 1
@@ -126,7 +126,7 @@ class FilterFlows:
                     "POST", f"{self._path}/{operation}", chunk.body, chunk.content_type, _BITMAP
                 )
                 response = yield from self._endpoint.call(call)
-                prefix = self._take_note(operation, response, chunk.keys, not answers.flags)
+                prefix = self._check_answer(operation, response, chunk.keys, not answers.flags)
                 answers.add(response.content, chunk.keys, chunk.outside(prefix) if prefix else None)
         except Error as error:
             error.keys_done = len(answers.flags)
@@ -140,10 +140,11 @@ class FilterFlows:
     def exists(self) -> Flow[bool]:
         try:
             yield from self.stats()
+        except FilterNotFoundError:
+            return False
         except Error as error:
-            if error.code != "filter_damaged" and not isinstance(error, FilterNotFoundError):
+            if error.code != "filter_damaged":  # A damaged filter still has its name.
                 raise
-            return error.code == "filter_damaged"
         return True
 
     def mark_complete(self, epoch: str) -> Flow[Stats]:
@@ -207,7 +208,7 @@ class FilterFlows:
         if not call.streams(response.status, response.headers):
             raise _not_ours(self._endpoint, response)
 
-    def _take_note(
+    def _check_answer(
         self, operation: Operation, response: Response, keys: int, is_first: bool
     ) -> bytes | None:
         """Check the answer for some keys, and remember what it says beside its bitmap.

@@ -9,19 +9,17 @@ import httpx
 
 from vsbbf_client._endpoint import Endpoint
 from vsbbf_client._errors import InvalidRequestError
+from vsbbf_client._files import CHUNK_BYTES
 from vsbbf_client._messages import Call, Response, Server
 
-_SINK_BYTES = 1 << 20
-
-
-_users: dict[int, int] = {}
+_pid_by_transport: dict[int, int] = {}
 """This maps the id of each transport that has been used to the id of the process that used it."""
 
 
 def _build_request(server: Server, call: Call, timeout: float, transport: object) -> httpx.Request:
-    if id(transport) not in _users:
-        weakref.finalize(transport, _users.pop, id(transport), None)
-    if _users.setdefault(id(transport), os.getpid()) != os.getpid():
+    if id(transport) not in _pid_by_transport:
+        weakref.finalize(transport, _pid_by_transport.pop, id(transport), None)
+    if _pid_by_transport.setdefault(id(transport), os.getpid()) != os.getpid():
         raise InvalidRequestError(
             "this `transport=` was used before a fork, and processes that share a connection read "
             "each other's answers: make a new transport and a new client in each process"
@@ -48,7 +46,7 @@ class HttpxSender:
         with closing(self._transport.handle_request(request)) as response:
             if not (call.sink and call.streams(response.status_code, response.headers)):
                 return Response(response.status_code, response.headers, response.read())
-            for part in response.iter_bytes(_SINK_BYTES):
+            for part in response.iter_bytes(CHUNK_BYTES):
                 call.sink(part)
         return Response(response.status_code, response.headers, b"")
 
@@ -67,7 +65,7 @@ class AsyncHttpxSender:
         async with aclosing(await self._transport.handle_async_request(request)) as response:
             if not (call.sink and call.streams(response.status_code, response.headers)):
                 return Response(response.status_code, response.headers, await response.aread())
-            async for part in response.aiter_bytes(_SINK_BYTES):
+            async for part in response.aiter_bytes(CHUNK_BYTES):
                 await asyncio.to_thread(call.sink, part)
         return Response(response.status_code, response.headers, b"")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import dataclass
 from typing import Literal, TypeAlias, cast, get_args
 
 from vsbbf.errors import InvalidSpecError, quote
@@ -136,8 +136,6 @@ def _parse_hashes(value: object) -> float | Literal["paper"] | None:
 
 
 def _parse_window(value: object) -> Window:
-    if is_dataclass(value) and not isinstance(value, type):  # our Window, or the SDK's
-        value = asdict(value)
     if not isinstance(value, Mapping) or not {"seconds"} <= set(value) <= {*Window.__slots__}:
         raise InvalidSpecError(
             f'window must be like {{"seconds": 3600, "generations": 4}}, not {quote(value)}'

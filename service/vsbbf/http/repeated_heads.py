@@ -34,10 +34,10 @@ class RepeatedHeads:
         """Take note of an HTTP/1.1 request that has passed every check."""
         if head.decode is decode_sdk_lines and headers[-1][0] == b"content-length":
             lines = [b"POST %s HTTP/1.1" % url, *(b"%s: %s" % header for header in headers[:-1])]
-            if len(self._heads) == MAX_HEADS:
-                del self._heads[next(iter(self._heads))]
             if len(text := b"\r\n".join(lines)) < MAX_REQUEST_BYTES:
                 self._heads[text] = head
+            if len(self._heads) > MAX_HEADS:
+                del self._heads[next(iter(self._heads))]
 
     def answer(self, data: bytes, common_headers: Headers) -> bytes | None:
         """Return the response if these bytes are one whole request that can be answered at once."""

@@ -9,8 +9,8 @@ from vsbbf import units
 from vsbbf.errors import InvalidSpecError
 
 
-def read_count(field: str, value: object) -> object:
-    return _read_text(field, value, units.parse_count)
+def read_capacity(value: object) -> object:
+    return _read_text("capacity", value, units.parse_count)
 
 
 def read_rate(value: object) -> object:

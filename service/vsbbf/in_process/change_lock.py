@@ -28,7 +28,12 @@ class ChangeLock:
         _locks.add(weakref.ref(self, _locks.discard))
 
     def reset(self) -> None:
-        self.turn, self.owner, self.busy = threading.Lock(), threading.RLock(), threading.Lock()
+        self.turn = threading.Lock()
+        """Threads queue for this. A call that has interrupted another skips it."""
+        self.owner = threading.RLock()
+        """This keeps other threads out, and lets the thread that holds it in again."""
+        self.busy = threading.Lock()
+        """This is held during the work, so its owner can tell that it has interrupted itself."""
 
 
 class _Thread(threading.local):

@@ -97,7 +97,7 @@ class Filter(kernel.FilterStruct):
         budget = new_budget()
         spec = parse_spec(
             budget.total_bytes,
-            capacity=arguments.read_count("capacity", capacity),
+            capacity=arguments.read_capacity(capacity),
             error_rate=arguments.read_rate(error_rate),
             memory=memory,
             hashes=arguments.read_hashes(hashes),
@@ -192,7 +192,7 @@ class Filter(kernel.FilterStruct):
             steps = plan_shrink(self._core, None, memory, arguments.read_rate(error_rate))
             change, predicted = finish(steps)
             if change is None or dry_run:
-                return self._state.with_mark(predicted)
+                return self._state.with_complete_mark(predicted)
             self._state.remove_bits(partial(self._core.shrink, *change))
             return self.stats()
 
@@ -241,12 +241,12 @@ class Filter(kernel.FilterStruct):
         the filter is read-only and takes no memory of its own: processes share the file's pages.
         The file may then be replaced, but not written to.
         """
-        return _holding(cls, files.load(path, clock or steady_time, mmap))
+        return _wrap_core(cls, files.load(path, clock or steady_time, mmap))
 
     @_constructor
     def from_bytes(cls, data: Bytes, *, clock: Callable[[], float] | None = None) -> Self:
         """Return the filter in the result of `to_bytes`, or in the content of a filter file."""
-        return _holding(cls, files.load_bytes(data, clock or steady_time))
+        return _wrap_core(cls, files.load_bytes(data, clock or steady_time))
 
     def save(self, path: File) -> None:
         """Write the filter to a path or a binary stream.
@@ -262,7 +262,7 @@ class Filter(kernel.FilterStruct):
 
     def copy(self) -> Self:
         """Return a filter with the same keys, which shares nothing with this one but its clock."""
-        twin = _holding(type(self), self._state.read_whole(copy_core))
+        twin = _wrap_core(type(self), self._state.read_whole(copy_core))
         _set_attributes(twin, _attributes_of(self))
         return twin
 
@@ -300,7 +300,7 @@ class Filter(kernel.FilterStruct):
         return self._state.core
 
 
-def _holding(kind: type[F], core: Core) -> F:
+def _wrap_core(kind: type[F], core: Core) -> F:
     made = kind.__new__(kind)
     made._state = FilterState(core)
     return made

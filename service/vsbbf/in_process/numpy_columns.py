@@ -52,8 +52,16 @@ def _digest_slice(part: NDArray[Any], position: int) -> bytes:
     if kind == "S" or (kind == "V" and not part.dtype.names):
         rows = np.ascontiguousarray(part).view(np.uint8).reshape(len(part), part.itemsize)
         return digest_fixed_width(rows, np.strings.str_len(part) if kind == "S" else None)
-    if kind == "T" and (digests := _digest_variable_width(part)):
-        return digests
+    if kind == "T":
+        # Only numpy's C API can read `StringDType`, so it is converted to fixed-width text. That
+        # would drop a key's trailing NULs, if a last character did not protect them.
+        try:
+            ended = np.strings.add(part, ".")
+            lengths = np.strings.str_len(ended)
+        except ValueError:  # A value is missing, and the lines below name its position.
+            pass
+        else:
+            return _digest_all_but_last_character(ended, lengths)
     # These hold objects already, or else the first value is no key.
     return digest_list(part.tolist() if kind in "OT" else list(part), position)
 
@@ -66,19 +74,10 @@ def _digest_utf32(part: NDArray[Any], lengths: NDArray[Any], position: int) -> b
     return digests
 
 
-def _digest_variable_width(part: NDArray[Any]) -> bytes | None:
-    """Hash an array of `StringDType`, or return None if it has a missing value.
-
-    Only numpy's C API can read this layout, so it is converted to fixed-width text. That would drop
-    a key's trailing NULs, if a last character did not protect them.
-    """
-    try:
-        ended = np.strings.add(part, ".")
-        lengths = np.strings.str_len(ended)
-    except ValueError:
-        return None
+def _digest_all_but_last_character(texts: NDArray[Any], lengths: NDArray[Any]) -> bytes:
     width = int(lengths.max())
-    if len(part) > 1 and width * len(part) > max(SLICE_BYTES, 8 * int(lengths.sum())):
-        halves = map(_digest_variable_width, np.array_split(part, 2))  # Long keys are rare here.
-        return b"".join(half or b"" for half in halves)
-    return _digest_utf32(ended.astype(f"U{width}"), lengths - 1, 0)
+    # Every row becomes as wide as the longest, so a few long keys are set apart by halving.
+    if len(texts) > 1 and width * len(texts) > max(SLICE_BYTES, 8 * int(lengths.sum())):
+        halves = np.array_split(texts, 2), np.array_split(lengths, 2)
+        return b"".join(map(_digest_all_but_last_character, *halves))
+    return _digest_utf32(texts.astype(f"U{width}"), lengths - 1, 0)

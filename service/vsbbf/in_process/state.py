@@ -45,7 +45,7 @@ class FilterState(kernel.StateStruct):
     def __init__(self, core: Core) -> None:
         self._lock = ChangeLock()
         self._unfinished: Callable[[], Steps[None]] | None = None
-        self.core, self.deferred, self.may_add_unlocked = core, None, False
+        self.core, self.deferred, self.may_add_unlocked = core, frozenset(), False
         self.unmark()
 
     # The kernel calls these two for a key that it has declined.
@@ -74,9 +74,9 @@ class FilterState(kernel.StateStruct):
         return self._read(ask)
 
     def stats(self) -> Stats:
-        return self._read(lambda: self.with_mark(describe(self.core, None)))
+        return self._read(lambda: self.with_complete_mark(describe(self.core, None)))
 
-    def with_mark(self, stats: Stats) -> Stats:
+    def with_complete_mark(self, stats: Stats) -> Stats:
         return replace(stats, epoch=self.epoch, complete=self.is_complete)
 
     def read_whole(self, read: Callable[[Core], T]) -> T:
@@ -164,7 +164,7 @@ class FilterState(kernel.StateStruct):
         self._finish_removing()
         if deferred := self.deferred:
             finish(self.core.insert(b"".join(deferred)))
-            self.deferred = (self.deferred or deferred) - deferred or None
+            self.deferred -= deferred  # A handler may have deferred more meanwhile.
 
     def _finish_removing(self) -> None:
         if self._unfinished:
@@ -179,8 +179,7 @@ class FilterState(kernel.StateStruct):
         for digest in _split(b"".join(parts)):
             added.append(digest not in keys and not self.query(digest)[0])
             keys.add(digest)
-        new = frozenset(keys)
-        self.deferred = (self.deferred or new) | new or None
+        self.deferred |= keys
         return added
 
 

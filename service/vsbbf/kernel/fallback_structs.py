@@ -73,8 +73,8 @@ class StateStruct:
     __slots__ = ("core", "deferred", "is_complete", "may_add_unlocked")
 
     core: Any
-    deferred: frozenset[bytes] | None
-    """Unless this is None, every key is declined."""
+    deferred: frozenset[bytes]
+    """These digests are not in the bits yet. While there are any, every key is declined."""
     is_complete: bool
     may_add_unlocked: bool
 

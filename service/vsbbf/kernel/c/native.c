@@ -94,6 +94,17 @@ static PyObject *insert(PyObject *module, PyObject *args) {
     return result;
 }
 
+static PyObject *new_digests(size_t count) {
+    return PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(count * DIGEST_BYTES));
+}
+
+static PyObject *keep_digests(PyObject *digests, size_t count) {
+    _PyBytes_Resize(&digests, (Py_ssize_t)(count * DIGEST_BYTES));
+    return digests;
+}
+
+#define DIGESTS_OF(digests) ((uint8_t *)PyBytes_AS_STRING(digests))
+
 static PyObject *hash_framed(PyObject *args, framing_fn *digest_keys) {
     Py_buffer body;
     Py_ssize_t start, most, longest;
@@ -104,10 +115,10 @@ static PyObject *hash_framed(PyObject *args, framing_fn *digest_keys) {
         goto done;
     }
     if (most > body.len - start) most = body.len - start; /* a key takes at least a byte */
-    PyObject *digests = PyBytes_FromStringAndSize(NULL, most * DIGEST_BYTES);
+    PyObject *digests = new_digests((size_t)most);
     if (!digests) goto done;
     const uint8_t *first = body.buf, *at = first + start, *end = first + body.len;
-    uint8_t *out = (uint8_t *)PyBytes_AS_STRING(digests);
+    uint8_t *out = DIGESTS_OF(digests);
     Py_ssize_t count = (Py_ssize_t)digest_keys(&at, end, out, (bounds_t){most, longest});
     if (_PyBytes_Resize(&digests, count * DIGEST_BYTES) == 0)
         result = Py_BuildValue("Nn", digests, (Py_ssize_t)(at - first));
@@ -131,9 +142,9 @@ static PyObject *hash_strings(PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "y*n", &text, &longest)) return NULL;
     const uint8_t *at = text.buf, *end = at + text.len;
     size_t total = longest < 0 ? 0 : count_strings(at, end);
-    PyObject *digests = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)total * DIGEST_BYTES);
+    PyObject *digests = new_digests((size_t)total);
     if (digests) {
-        uint8_t *out = (uint8_t *)PyBytes_AS_STRING(digests);
+        uint8_t *out = DIGESTS_OF(digests);
         int is_plain = total && digest_strings(at, end, total, (size_t)longest, out);
         result = Py_NewRef(is_plain ? digests : Py_None);
         Py_DECREF(digests);
@@ -148,9 +159,9 @@ static PyObject *hash_keys(PyObject *module, PyObject *args) {
     Py_ssize_t longest = PY_SSIZE_T_MAX;
     if (!PyArg_ParseTuple(args, "O!|n", &PyList_Type, &keys, &longest)) return NULL;
     Py_ssize_t total = PyList_GET_SIZE(keys);
-    PyObject *digests = PyBytes_FromStringAndSize(NULL, total * DIGEST_BYTES);
+    PyObject *digests = new_digests((size_t)total);
     if (!digests) return NULL;
-    uint8_t *out = (uint8_t *)PyBytes_AS_STRING(digests);
+    uint8_t *out = DIGESTS_OF(digests);
     for (Py_ssize_t i = 0; i < total; i++) {
         if (i + 8 < total) __builtin_prefetch(PyList_GET_ITEM(keys, i + 8));
         if (digest_object(PyList_GET_ITEM(keys, i), (size_t)longest, out + i * DIGEST_BYTES)) continue;
@@ -160,24 +171,13 @@ static PyObject *hash_keys(PyObject *module, PyObject *args) {
     return digests;
 }
 
-static PyObject *new_digests(size_t count) {
-    return PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(count * DIGEST_BYTES));
-}
-
-static PyObject *keep_digests(PyObject *digests, size_t count) {
-    _PyBytes_Resize(&digests, (Py_ssize_t)(count * DIGEST_BYTES));
-    return digests;
-}
-
-#define OUT(digests) ((uint8_t *)PyBytes_AS_STRING(digests))
-
 static PyObject *hash_integers(PyObject *module, PyObject *args) {
     Py_buffer words;
     int is_signed;
     if (!PyArg_ParseTuple(args, "y*p", &words, &is_signed)) return NULL;
     size_t total = (size_t)words.len / sizeof(uint64_t);
     PyObject *digests = new_digests(total);
-    if (digests) digest_integers(words.buf, total, is_signed, OUT(digests));
+    if (digests) digest_integers(words.buf, total, is_signed, DIGESTS_OF(digests));
     PyBuffer_Release(&words);
     return digests;
 }
@@ -190,7 +190,7 @@ static PyObject *hash_ranges(PyObject *module, PyObject *args) {
     span_t whole = {data.buf, (size_t)data.len};
     PyObject *digests = new_digests(total);
     if (digests)
-        digests = keep_digests(digests, digest_ranges(whole, starts.buf, stops.buf, is_wide, total, OUT(digests)));
+        digests = keep_digests(digests, digest_ranges(whole, starts.buf, stops.buf, is_wide, total, DIGESTS_OF(digests)));
     PyBuffer_Release(&data);
     PyBuffer_Release(&starts);
     PyBuffer_Release(&stops);
@@ -208,7 +208,7 @@ static PyObject *hash_views(PyObject *module, PyObject *args) {
     while (buffers && held < count && !PyObject_GetBuffer(PyTuple_GET_ITEM(objects, held), buffers + held, PyBUF_SIMPLE))
         held++;
     if (buffers && held == count && (digests = new_digests(total)))
-        digests = keep_digests(digests, digest_views(views.buf, total, buffers, (size_t)count, OUT(digests)));
+        digests = keep_digests(digests, digest_views(views.buf, total, buffers, (size_t)count, DIGESTS_OF(digests)));
     while (held--) PyBuffer_Release(buffers + held);
     PyMem_Free(buffers);
     PyBuffer_Release(&views);
@@ -227,7 +227,7 @@ static PyObject *hash_utf32(PyObject *module, PyObject *args) {
     else if ((uintptr_t)rows.buf % sizeof(uint32_t))
         PyErr_SetString(PyExc_ValueError, "the rows are not aligned");
     else if ((digests = new_digests(total)))
-        digests = keep_digests(digests, digest_utf32(rows.buf, width, lengths.buf, total, text, OUT(digests)));
+        digests = keep_digests(digests, digest_utf32(rows.buf, width, lengths.buf, total, text, DIGESTS_OF(digests)));
     PyMem_Free(text);
     PyBuffer_Release(&rows);
     PyBuffer_Release(&lengths);
@@ -286,11 +286,11 @@ static PyObject *hash_commands(PyObject *module, PyObject *args) {
     }
     Py_ssize_t size = Py_MIN(data.len - start, SLICE_BYTES);
     most = Py_MIN(most, size / (Py_ssize_t)strlen("$0\r\n\r\n"));
-    PyObject *digests = PyBytes_FromStringAndSize(NULL, most * DIGEST_BYTES);
+    PyObject *digests = new_digests((size_t)most);
     if (!digests) goto done;
     command_batch_t batch;
     const uint8_t *first = data.buf, *at = first + start;
-    uint8_t *out = (uint8_t *)PyBytes_AS_STRING(digests);
+    uint8_t *out = DIGESTS_OF(digests);
     at = read_commands(at, at + size, out, (bounds_t){most, longest}, &batch);
     if (!batch.commands) {
         Py_DECREF(digests);

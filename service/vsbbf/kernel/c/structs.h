@@ -181,7 +181,8 @@ INLINE int answer_for_key(filter_t *self, PyObject *key, int is_adding, int if_c
         if (step != YES) return step;
     }
     /* From here on no other code runs, so what these fields say stays true. */
-    if (state->deferred != Py_None) return DECLINED;
+    PyObject *deferred = state->deferred;
+    if (!deferred || !PyFrozenSet_CheckExact(deferred) || PySet_GET_SIZE(deferred)) return DECLINED;
     if (is_adding) return state->may_add_unlocked ? core_add(core, now, digest) : DECLINED;
     return if_complete && !state->is_complete ? YES : core_has(core, now, digest);
 }
