@@ -7,7 +7,7 @@ import os
 from benchmarks import recording, report, scale, servers
 
 SUITES = ["http", "large", "resp", "local", "latency", "durable", "footprint", "memory", "words"]
-SUITES += ["sidecar", "cli", "cluster", "paper"]
+SUITES += ["exact", "exact_large", "sidecar", "cli", "cluster", "paper"]
 
 
 def main() -> None:

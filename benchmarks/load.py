@@ -110,6 +110,8 @@ def latencies(port: int, request: bytes, go_on: Callable[[], object]) -> list[fl
 def _reply_size(start: bytearray) -> int:
     if start.startswith(b"HTTP/1.1 200") and (length := _CONTENT_LENGTH.search(start)):
         return start.index(b"\r\n\r\n") + 4 + int(length[1])
+    if start.startswith(b":"):
+        return start.index(b"\r\n") + 2
     if start.startswith(b"*"):
         line_end = start.index(b"\r\n")
         return line_end + 2 + len(b":0\r\n") * int(start[1:line_end])

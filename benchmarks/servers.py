@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import httpx
@@ -72,15 +72,21 @@ def memory_bytes(process: subprocess.Popen[bytes], field: str = "VmRSS") -> int:
     return int(status.partition(f"{field}:")[2].split()[0]) * 1024
 
 
-@contextmanager
-def redisbloom(*flags: str) -> Iterator[int]:
+def redisbloom(*flags: str) -> AbstractContextManager[int]:
     module = Path(os.environ.get("REDISBLOOM_MODULE", ".venv/redisbloom.so")).absolute()
-    if not shutil.which("redis-server") or not module.exists():
-        raise SystemExit("the peer needs redis-server on PATH, and `make .venv/redisbloom.so`")
+    if not module.exists():
+        raise SystemExit("the peer needs `make .venv/redisbloom.so`")
+    return redis_server("--loadmodule", str(module), *flags)
+
+
+@contextmanager
+def redis_server(*flags: str) -> Iterator[int]:
+    if not shutil.which("redis-server"):
+        raise SystemExit("the peer needs redis-server on PATH")
     port = free_port()
     with tempfile.TemporaryDirectory() as directory:
         command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--dir", directory]
-        with running([*command, "--save", "", "--loadmodule", str(module), *flags], port):
+        with running([*command, "--save", "", *flags], port):
             yield port
 
 

@@ -80,6 +80,7 @@ class AsyncClient:
         window: WindowSpec | None = None,
         generations: int | None = None,
         expansion: int | None = None,
+        exact: bool = False,
         **other_fields: Never,
     ) -> AsyncFilter:
         spec = spec_body(
@@ -91,6 +92,7 @@ class AsyncClient:
             window,
             generations,
             expansion,
+            exact,
             other_fields,
         )
         created = self.filter(name)
@@ -119,6 +121,7 @@ class AsyncClient:
         window: WindowSpec | None = None,
         generations: int | None = None,
         expansion: int | None = None,
+        exact: bool = False,
         **other_fields: Never,
     ) -> Plan:
         spec = spec_body(
@@ -130,6 +133,7 @@ class AsyncClient:
             window,
             generations,
             expansion,
+            exact,
             other_fields,
         )
         return await self._run(_flows.plan(self._endpoint, spec))
@@ -208,6 +212,20 @@ class AsyncFilter:
     async def add_many(self, keys: Keys | AsyncIterable[Key], *, as_array: bool = False) -> Any:
         return await self._batch("insert", keys, as_array)
 
+    async def remove(self, key: Key) -> bool:
+        return await self._single("remove", key)
+
+    @overload
+    async def remove_many(
+        self, keys: Keys | AsyncIterable[Key], *, as_array: Literal[False] = False
+    ) -> list[bool]: ...
+    @overload
+    async def remove_many(
+        self, keys: Keys | AsyncIterable[Key], *, as_array: Literal[True]
+    ) -> BoolArray: ...
+    async def remove_many(self, keys: Keys | AsyncIterable[Key], *, as_array: bool = False) -> Any:
+        return await self._batch("remove", keys, as_array)
+
     async def contains(
         self, key: Key, *, fresh: bool | None = None, if_complete: bool = False
     ) -> bool:
@@ -259,8 +277,14 @@ class AsyncFilter:
     async def mark_complete(self, epoch: str) -> Stats:
         return await self._run(self._flows.mark_complete(epoch))
 
-    async def rebuild(self) -> Stats:
-        return await self._run(self._flows.rebuild())
+    async def rebuild(
+        self,
+        *,
+        capacity: int | str | None = None,
+        error_rate: float | str | None = None,
+        memory: int | str | None = None,
+    ) -> Stats:
+        return await self._run(self._flows.rebuild(capacity, error_rate, memory))
 
     async def expire(self, seconds: Duration) -> Stats:
         return await self._run(self._flows.expire(seconds))

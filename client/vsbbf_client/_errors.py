@@ -62,6 +62,10 @@ class IncompatibleFiltersError(Error):
     """The filters cannot be merged."""
 
 
+class NotExactError(InvalidRequestError):
+    """Keys can be removed only from a filter that was created with `exact=True`."""
+
+
 class OverBudgetError(Error):
     """The server's RAM budget, or its number of filters, has no room."""
 
@@ -87,6 +91,7 @@ _BY_CODE: dict[str, type[Error]] = {
     "incompatible_filters": IncompatibleFiltersError,
     "invalid_file": InvalidFileError,
     "invalid_key": InvalidKeyError,
+    "not_exact": NotExactError,
     "over_budget": OverBudgetError,
     "too_many_filters": OverBudgetError,
 }

@@ -21,8 +21,9 @@ from vsbbf_client._results import FilterPage, Plan, ServerStats, Stats, build
 T = TypeVar("T")
 
 Operation: TypeAlias = str
-"""This is the last part of a batch's URL: `insert`, or what `query_operation` returns."""
+"""This is the last part of a batch's URL: `insert`, `remove`, or what `query_operation` returns."""
 
+_WRITES = {"insert": "inserted", "remove": "removed"}
 _BITMAP = "application/octet-stream"
 _FILE_TYPE = "application/vnd.vsbbf.filter"
 _PAGE_FILTERS = 500
@@ -129,7 +130,7 @@ class FilterFlows:
         batch, done = _keys.check_batch(keys), len(answers.flags)
         # Having a length is no proof that it can be read twice: a progress bar has one too.
         rereadable = isinstance(batch, Sequence | Set | Mapping | Column)
-        unchecked = operator.length_hint(batch) if operation == "insert" and rereadable else 0
+        unchecked = operator.length_hint(batch) if operation in _WRITES and rereadable else 0
         try:
             for chunk in _keys.chunks(batch, done):
                 if unchecked > chunk.keys:
@@ -144,8 +145,8 @@ class FilterFlows:
                 answers.add(response.content, chunk.keys, chunk.outside(prefix) if prefix else None)
         except Error as error:
             error.keys_done = len(answers.flags)
-            if error.keys_done and operation == "insert":
-                error.add_note(f"The first {error.keys_done:,} keys were inserted before this.")
+            if error.keys_done and (verb := _WRITES.get(operation)):
+                error.add_note(f"The first {error.keys_done:,} keys were {verb} before this.")
             raise
 
     def stats(self) -> Flow[Stats]:
@@ -171,8 +172,9 @@ class FilterFlows:
         call = _with_json("POST", f"{self._path}/complete", {"epoch": epoch})
         return _ask(self._endpoint, Stats, call)
 
-    def rebuild(self) -> Flow[Stats]:
-        return _ask(self._endpoint, Stats, Call("POST", f"{self._path}/rebuild"))
+    def rebuild(self, capacity: object, error_rate: object, memory: object) -> Flow[Stats]:
+        body = _spec.size_fields(capacity, error_rate, memory)
+        return _ask(self._endpoint, Stats, _with_json("POST", f"{self._path}/rebuild", body))
 
     def expire(self, seconds: object) -> Flow[Stats]:
         call = _with_json(
@@ -246,7 +248,7 @@ class FilterFlows:
             elif not self.over_capacity:
                 endpoint.over_capacity.add(self.name)
                 _logger.warning("filter %r is over capacity: its error rate is rising", self.name)
-        else:
+        elif operation != "remove":
             doubt = headers.get("vsbbf-doubt") or (None if is_first else self.doubt)
             self.note_answer(doubt, headers.get("vsbbf-store"), "if_complete" in operation)
         return unquote_to_bytes(headers["vsbbf-prefix"]) if "vsbbf-prefix" in headers else None

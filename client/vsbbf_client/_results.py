@@ -74,7 +74,10 @@ class FollowStats:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Stats:
-    """Describes a filter's size, load and traffic."""
+    """Describes a filter's size, load and traffic.
+
+    Only an `exact` filter has the figures from `disk_bytes` to `stale_keys`.
+    """
 
     name: str
     bits: int
@@ -99,6 +102,13 @@ class Stats:
     complete: bool
     ttl_seconds: float | None
     follow: FollowStats | None
+    exact: bool = False
+    disk_bytes: int | None = None
+    disk_reads: int | None = None
+    runs: int | None = None
+    removed_keys: int | None = None
+    stale_keys: int | None = None
+    rebuilding: bool = False
 
     def __repr__(self) -> str:
         rates = ("estimated_error_rate", "error_rate")
@@ -137,6 +147,7 @@ class Plan:
     on_full: OnFull
     window: Window | None
     blocks: list[PlannedBlock]
+    exact: bool = False
 
     def __repr__(self) -> str:
         return _brief(self, "capacity", "error_rate", "memory_bytes", "bits_per_key", "fits")

@@ -35,17 +35,26 @@ def spec_body(
     window: object,
     generations: object,
     expansion: object,
+    exact: object,
     other_fields: Mapping[str, object],
 ) -> dict[str, object]:
     fields = {
-        "capacity": _read(capacity, "capacity", _COUNTS, "5000, 10M or 1e9"),
-        "error_rate": read_rate(error_rate),
-        "memory": memory,
+        **size_fields(capacity, error_rate, memory),
         "hashes": _read_hashes(hashes),
         "on_full": on_full,
         "window": _read_window(window, generations),
         "expansion": expansion,
+        "exact": None if exact is False else exact,  # An older server does not know the field.
         **other_fields,
+    }
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def size_fields(capacity: object, error_rate: object, memory: object) -> dict[str, object]:
+    fields = {
+        "capacity": _read(capacity, "capacity", _COUNTS, "5000, 10M or 1e9"),
+        "error_rate": read_rate(error_rate),
+        "memory": memory,
     }
     return {name: value for name, value in fields.items() if value is not None}
 

@@ -78,6 +78,7 @@ class Client:
         window: WindowSpec | None = None,
         generations: int | None = None,
         expansion: int | None = None,
+        exact: bool = False,
         **other_fields: Never,
     ) -> Filter:
         """Create a filter, or open it if it exists with this spec.
@@ -95,6 +96,8 @@ class Client:
             window: How long keys stay after their last insert: seconds, a timedelta, or like "1h".
             generations: The number of steps in which a window forgets, 4 by default.
             expansion: Each new layer's capacity over that of the last one, for a filter that grows.
+            exact: Keep the digests on the server's disk too. Then there are no false positives,
+                keys can be removed, and `error_rate` is how often an absent key costs a disk read.
             other_fields: These go to the server, which refuses a field that it does not know.
         """
         spec = spec_body(
@@ -106,6 +109,7 @@ class Client:
             window,
             generations,
             expansion,
+            exact,
             other_fields,
         )
         created = self.filter(name)
@@ -137,6 +141,7 @@ class Client:
         window: WindowSpec | None = None,
         generations: int | None = None,
         expansion: int | None = None,
+        exact: bool = False,
         **other_fields: Never,
     ) -> Plan:
         """Return what `create` would build from the same arguments, and whether that fits."""
@@ -149,6 +154,7 @@ class Client:
             window,
             generations,
             expansion,
+            exact,
             other_fields,
         )
         return self._run(_flows.plan(self._endpoint, spec))
@@ -234,8 +240,23 @@ class Filter:
         """
         return self._batch("insert", keys, as_array)
 
+    def remove(self, key: Key) -> bool:
+        """Take a key out of an exact filter, and return whether it was in.
+
+        After a retry, a key that the lost first try removed comes back False.
+        """
+        return self._run(self._flows.single("remove", key))
+
+    @overload
+    def remove_many(self, keys: Keys, *, as_array: Literal[False] = False) -> list[bool]: ...
+    @overload
+    def remove_many(self, keys: Keys, *, as_array: Literal[True]) -> BoolArray: ...
+    def remove_many(self, keys: Keys, *, as_array: bool = False) -> Any:
+        """Remove keys as `add_many` inserts them, with an answer for each as from `remove`."""
+        return self._batch("remove", keys, as_array)
+
     def contains(self, key: Key, *, fresh: bool | None = None, if_complete: bool = False) -> bool:
-        """Return whether a key may be present. False is certain, and True is probable.
+        """Return whether a key may be present. False is certain, and so is True if it is exact.
 
         `fresh=True` first catches up with a followed store, as `if_complete` does by default.
         `fresh=False` skips that, and a cluster's read barrier. With `if_complete`, the answer is
@@ -297,9 +318,18 @@ class Filter:
         """
         return self._run(self._flows.mark_complete(epoch))
 
-    def rebuild(self) -> Stats:
-        """Start to rebuild a followed filter, and return without waiting for that."""
-        return self._run(self._flows.rebuild())
+    def rebuild(
+        self,
+        *,
+        capacity: int | str | None = None,
+        error_rate: float | str | None = None,
+        memory: int | str | None = None,
+    ) -> Stats:
+        """Start to rebuild an exact or a followed filter, and return without waiting for that.
+
+        An exact filter can take a new size. Its stats have `rebuilding` set until it is done.
+        """
+        return self._run(self._flows.rebuild(capacity, error_rate, memory))
 
     def expire(self, seconds: Duration) -> Stats:
         """Have the server drop the whole filter after this long: seconds, or like "7d"."""
@@ -320,7 +350,7 @@ class Filter:
         return self._run(self._flows.shrink(memory, error_rate, dry_run))
 
     def merge(self, *sources: str | Filter) -> Stats:
-        """Add the keys of filters that were created with the same spec."""
+        """Add the keys of filters with the same spec or, to an exact filter, of any exact ones."""
         return self._run(self._flows.merge([_name_of(source) for source in sources]))
 
     def swap(self, other: str | Filter) -> Stats:

@@ -106,6 +106,18 @@ class FilterChangedError(Error):
     code = "filter_changed"
 
 
+class NotExactError(Error):
+    """Only an exact filter offers this operation."""
+
+    code = "not_exact"
+
+    def __init__(self, name: str, what: str) -> None:
+        super().__init__(
+            f"{quote(name)} is not exact, and only an exact filter can {what}: create one with "
+            "`exact: true`"
+        )
+
+
 class NotSharedError(Error):
     """A filter cannot be read from shared memory as the server or the directory is set up."""
 

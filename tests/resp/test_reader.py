@@ -37,7 +37,7 @@ def parse(data, piece_bytes):
             digests = item.digests
             for length in array("I", item.reply_lengths):
                 size = 16 * (length or 1)
-                found.append((item.inserting, item.name, digests[:size], length > 0))
+                found.append((item.kind, item.name, digests[:size], length > 0))
                 digests = digests[size:]
     return found
 

@@ -9,9 +9,11 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from vsbbf import kernel
 from vsbbf.attached.view import SharedView
@@ -22,7 +24,7 @@ from vsbbf.store.results import QueryOptions
 from vsbbf_client import Error, FilterNotFoundError, UnavailableError
 from vsbbf_client._columns import Column
 from vsbbf_client._endpoint import Flow
-from vsbbf_client._flows import Answers, FilterFlows
+from vsbbf_client._flows import Answers, FilterFlows, query_operation
 from vsbbf_client._keys import CHUNK_KEYS, check_batch, key_bytes
 
 RETRY_SECONDS = 0.25
@@ -123,7 +125,7 @@ class Attachment(kernel.AttachedStruct):
     def _refusal(self, cause: str) -> NotSharedError:
         return NotSharedError(f"cannot attach {self._flows.name!r} in {self._directory}: {cause}")
 
-    # Answering. Each of these returns None, or False for a batch, to leave it to the server.
+    # Answering. Where one of these returns None, it leaves the answer to the server.
 
     def _peek_followed(self, key: bytes, store_id: str, fresh: bool | None) -> bool | None:
         """Do as `_peek` does, if the filter follows this very store. A guard calls both."""
@@ -140,6 +142,8 @@ class Attachment(kernel.AttachedStruct):
             present = flags[0] == 1
         is_strict = if_complete or (fresh and view.store_id is not None)
         doubt = view.doubt_if_complete if is_strict else view.doubt
+        if view.is_exact and present and not doubt:
+            return None
         if view.store_id is not None and not (present or doubt):
             if if_complete and not key_bytes(key).startswith(view.prefix):
                 present = True
@@ -148,26 +152,47 @@ class Attachment(kernel.AttachedStruct):
         self._flows.note_answer(doubt, view.store_id, if_complete)
         return present or doubt is not None
 
-    def _ask_many(self, keys: Any, fresh: bool | None, if_complete: bool, into: Answers) -> bool:
-        view, self._was_answered_plainly = self._view, False
+    def _answer_many(
+        self, keys: Any, fresh: bool | None, if_complete: bool, into: Answers
+    ) -> Flow[None]:
+        """Add the answers for a part of a batch, and ask the server no more than is needed."""
+        if self._should_map():
+            yield from self._map_or_warn()
+        view, operation = self._view, query_operation(fresh, if_complete)
+        if (flags := self._ask_many(view, keys, fresh, if_complete)) is None:
+            yield from self._flows.batch(operation, keys, into)
+            return
+        doubt = view.doubt_if_complete if if_complete else view.doubt
+        if doubt or not into.flags:
+            self._flows.note_answer(doubt, view.store_id, if_complete)
+        if doubt:
+            flags = bytearray([1]) * len(flags)
+        elif view.is_exact and 1 in flags:
+            confirmed = Answers(as_array=True)
+            try:
+                yield from self._flows.batch(operation, list(compress(keys, flags)), confirmed)
+            except Error as error:
+                error.keys_done = len(into.flags)
+                raise
+            asked = np.frombuffer(flags, np.bool_)
+            asked[asked.copy()] = confirmed.result()
+        into.flags += flags
+
+    def _ask_many(
+        self, view: SharedView, keys: Any, fresh: bool | None, if_complete: bool
+    ) -> bytearray | None:
+        self._was_answered_plainly = False
         needs_fence = view.store_id is not None and QueryOptions(fresh, if_complete).needs_fence
         if needs_fence or not view.is_current():
-            return False
+            return None
         try:
             flags = view.query(digest_batch(keys.values if isinstance(keys, Column) else keys))
         except InvalidKeyError:  # The SDK raises its own.
-            return False
-        if flags is None:
-            return False
-        if doubt := view.doubt_if_complete if if_complete else view.doubt:
-            flags = bytearray([1]) * len(flags)
-        elif if_complete and view.prefix:
+            return None
+        if flags is not None and if_complete and view.prefix:
             for position, key in enumerate(keys):
                 flags[position] |= not key_bytes(key).startswith(view.prefix)
-        if doubt or not into.flags:
-            self._flows.note_answer(doubt, view.store_id, if_complete)
-        into.flags += flags
-        return True
+        return flags
 
 
 def rereadable_parts(keys: Any) -> Iterator[Any]:

@@ -10,7 +10,7 @@ from vsbbf.attached.attachment import Attachment, rereadable_parts
 from vsbbf.errors import NotSharedError, quote
 from vsbbf.in_process.columns import booleans
 from vsbbf_client import AsyncFilter, Filter, FilterNotFoundError, UnavailableError
-from vsbbf_client._flows import Answers, query_operation
+from vsbbf_client._flows import Answers
 from vsbbf_client._keys import Key, gather_parts
 
 
@@ -32,10 +32,7 @@ class AttachedFilter(Attachment, Filter):  # type: ignore[misc]
     def _query_many(self, keys: Any, fresh: bool | None, if_complete: bool, as_array: bool) -> Any:
         answers = Answers(as_array=True)
         for part in rereadable_parts(keys):
-            if self._should_map():
-                self._run(self._map_or_warn())
-            if not self._ask_many(part, fresh, if_complete, answers):
-                self._run(self._flows.batch(query_operation(fresh, if_complete), part, answers))
+            self._run(self._answer_many(part, fresh, if_complete, answers))
         return booleans(answers.flags, as_array)
 
 
@@ -61,20 +58,12 @@ class AsyncAttachedFilter(Attachment, AsyncFilter):
         self, keys: Any, fresh: bool | None, if_complete: bool, as_array: bool
     ) -> Any:
         answers = Answers(as_array=True)
-
-        async def ask(part: Any) -> None:
-            if self._should_map():
-                await self._run(self._map_or_warn())
-            if not self._ask_many(part, fresh, if_complete, answers):
-                operation = query_operation(fresh, if_complete)
-                await self._run(self._flows.batch(operation, part, answers))
-
         if isinstance(keys, AsyncIterable) and not isinstance(keys, Iterable):
             async for part in gather_parts(keys):
-                await ask(part)
+                await self._run(self._answer_many(part, fresh, if_complete, answers))
         else:
             for part in rereadable_parts(keys):
-                await ask(part)
+                await self._run(self._answer_many(part, fresh, if_complete, answers))
         return booleans(answers.flags, as_array)
 
 
@@ -90,7 +79,8 @@ def attach(
     """Return a filter that answers queries from the server's own memory, with no system call.
 
     Every other call goes to the server, and so does a query whenever the memory cannot be trusted.
-    A key that was acknowledged to any client is present at once.
+    A key that was acknowledged to any client is present at once. For an exact filter, the server
+    is also asked about each key that the bits cannot rule out.
 
     Args:
         remote_filter: A `Filter` or an `AsyncFilter` of `vsbbf_client`.

@@ -76,6 +76,7 @@ class SharedView(kernel.ViewStruct):
         view._mapped_layers = layers
         view.doubt, view.doubt_if_complete = layout["doubt"], layout["doubt_if_complete"]
         view.prefix, view.store_id = unquote_to_bytes(layout["prefix"]), layout["store_id"]
+        view.is_exact = layout["exact"]
         view.answers_plain = view.doubt is None
         view.answers_if_complete = view.doubt_if_complete is None and view.store_id is None
         return view

@@ -36,6 +36,9 @@ _parse_hashes = _for_a_flag(units.parse_hashes)
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The filter.")]
 AsJson = Annotated[bool, option("Print JSON, for scripts.", "--json")]
 Yes = Annotated[bool, option("Do not ask first.", "--yes", "-y")]
+Capacity = Annotated[
+    int | None, option("Distinct keys: 10M or 1e9.", parser=parse_count, metavar="COUNT")
+]
 Memory = Annotated[str | None, option("A size: 750MB, 1.5GiB or 25%.", metavar="SIZE")]
 ErrorRate = Annotated[
     float | None, option("False positives: 0.001 or 0.1%.", parser=parse_rate, metavar="RATE")
@@ -75,9 +78,7 @@ class OnFull(StrEnum):
 class SpecFlags:
     """These flags say what filter to create."""
 
-    capacity: Annotated[
-        int | None, option("Distinct keys: 10M or 1e9.", parser=parse_count, metavar="COUNT")
-    ] = None
+    capacity: Capacity = None
     error_rate: ErrorRate = None
     memory: Memory = None
     hashes: Annotated[
@@ -90,6 +91,9 @@ class SpecFlags:
         option("Forget keys after 90s, 12h or 7d.", parser=parse_seconds, metavar="TIME"),
     ] = None
     generations: Annotated[int | None, option("The steps in which a window forgets.")] = None
+    exact: Annotated[
+        bool | None, option("Keep digests on disk: no false positives, and removal.", "--exact")
+    ] = None
 
     def spec(self) -> dict[str, Any]:
         spec = {name: value for name, value in vars(self).items() if value is not None}

@@ -1,4 +1,4 @@
-"""Implements `insert`, `query` and `dedupe`, which stream keys from files to a server."""
+"""Implements `insert`, `remove`, `query` and `dedupe`, which stream keys from files to a server."""
 
 import json
 import os
@@ -38,6 +38,22 @@ def insert(remote: Remote, name: str, source: FileFlags, keys: list[str] | None)
         print(json.dumps(result | {"over_capacity": subject.over_capacity}))
     else:
         say(f"inserted {totals.keys:,} keys, {totals.flagged:,} of them new")
+
+
+def remove(remote: Remote, name: str, source: FileFlags, keys: list[str] | None) -> None:
+    def advice(done: str) -> str:
+        return f"{done} were dealt with before that, and running this again is safe"
+
+    with connect(remote) as client:
+        subject = client.filter(name)
+        subject.remove_many([])  # so that a mistake shows before any input is waited for
+        batches = read_keys(source, keys, tally := Tally())
+        totals = _run(batches, tally, subject.remove_many, None, advice)
+    _report(tally, subject)
+    if remote.as_json:
+        print(json.dumps({"keys": totals.keys, "removed": totals.flagged, "skipped": tally.empty}))
+    else:
+        say(f"removed {totals.flagged:,} of {totals.keys:,} keys")
 
 
 def query(

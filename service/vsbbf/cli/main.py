@@ -10,6 +10,7 @@ import typer
 from vsbbf.cli.app import ExitError, app, command, examples
 from vsbbf.cli.flags import (
     AsJson,
+    Capacity,
     ErrorRate,
     FileFlags,
     Memory,
@@ -83,6 +84,7 @@ def _plan(spec: SpecFlags, as_json: AsJson = False) -> None:
     "create",
     "vsbbf create seen --capacity 10M --error-rate 0.1%",
     "vsbbf create recent --capacity 1M --window 1h",
+    "vsbbf create urls --capacity 100M --exact",
 )
 def _create(name: Name, spec: SpecFlags, remote: Remote) -> None:
     """Create a filter, unless it exists with this spec.
@@ -105,6 +107,14 @@ def _insert(name: Name, source: FileFlags, remote: Remote, keys: _Keys = None) -
     from vsbbf.cli.key_commands import insert
 
     insert(remote, name, source, keys)
+
+
+@command("remove", "vsbbf remove urls --key https://example.com/", "vsbbf remove urls gone.txt")
+def _remove(name: Name, source: FileFlags, remote: Remote, keys: _Keys = None) -> None:
+    """Take the keys of files or stdin out of an exact filter."""
+    from vsbbf.cli.key_commands import remove
+
+    remove(remote, name, source, keys)
 
 
 @command(
@@ -138,7 +148,7 @@ def _dedupe(name: Name, source: FileFlags, remote: Remote) -> None:
     """Add keys, and print the lines that are new.
 
     With --column, whole rows are printed. A new line is mistaken for a repeat at about the
-    filter's error rate.
+    filter's error rate, unless the filter is exact.
     """
     from vsbbf.cli.key_commands import dedupe
 
@@ -235,12 +245,25 @@ def _expire(
         change(remote, name, lambda each: each.expire(seconds), question)
 
 
-@command("rebuild", "vsbbf rebuild users")
-def _rebuild(name: Name, remote: Remote) -> None:
-    """Begin to build a followed filter anew."""
+@command("rebuild", "vsbbf rebuild users", "vsbbf rebuild urls --capacity 200M --error-rate 0.1%")
+def _rebuild(
+    name: Name,
+    remote: Remote,
+    capacity: Capacity = None,
+    error_rate: ErrorRate = None,
+    memory: Memory = None,
+) -> None:
+    """Begin to build an exact or a followed filter anew.
+
+    An exact filter can take a new size or error rate.
+    """
     from vsbbf.cli.filter_commands import change
 
-    change(remote, name, lambda each: each.rebuild())
+    change(
+        remote,
+        name,
+        lambda each: each.rebuild(capacity=capacity, error_rate=error_rate, memory=memory),
+    )
 
 
 @command("export", "vsbbf export seen seen.vsbbf", "vsbbf export seen - | gzip > seen.vsbbf.gz")

@@ -48,6 +48,8 @@ def duration(seconds: float) -> str:
 def _state(stats: Stats) -> str:
     follow = stats.follow
     notes = [
+        stats.exact and "exact",
+        stats.exact and stats.rebuilding and "rebuilding",
         stats.over_capacity and "over capacity",
         follow and f"following, {follow.reason or follow.state}",
         stats.window and f"window {duration(stats.window.seconds)}",
@@ -66,7 +68,7 @@ def print_stats(stats: Stats) -> None:
             f"{format_size(stats.memory_bytes)} in {layers}, {percent(stats.fill)} of bits set",
         ),
         (
-            "error rate",
+            "disk read rate" if stats.exact else "error rate",
             f"{percent(stats.estimated_error_rate)} now, {percent(stats.error_rate)} planned",
         ),
         ("hashes", f"{stats.hashes:.4g}"),
@@ -77,6 +79,10 @@ def print_stats(stats: Stats) -> None:
         ),
         ("state", _state(stats)),
     ]
+    if stats.exact:
+        runs = "1 run" if stats.runs == 1 else f"{stats.runs} runs"
+        disk = f"{format_size(stats.disk_bytes or 0)} in {runs}, {stats.disk_reads:,} blocks read"
+        rows += [("disk", disk), ("removed", f"{stats.removed_keys:,} keys")]
     if follow := stats.follow:
         rows.append(
             (

@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 
 from vsbbf.cli.output import percent, print_json, print_table
+from vsbbf.disk.format.run_blocks import count_blocks
 from vsbbf.filter.sizing import maths
 from vsbbf.filter.sizing.plan import make_plan
 from vsbbf.filter.spec import parse_spec
+from vsbbf.kernel.exact_layout import RUN_BLOCK_BYTES
 from vsbbf.memory.machine import memory_limit_bytes
 from vsbbf.store.results import preview
 from vsbbf.units import format_size
@@ -36,13 +38,16 @@ def run(wanted: Mapping[str, object], as_json: bool) -> None:
         ),
         ("capacity", f"{built.capacity:,} keys, then {built.on_full}"),
         (
-            "error rate",
+            "disk read rate" if plan.exact else "error rate",
             f"{percent(built.error_rate)} planned, {percent(built.expected_error_rate)} expected "
             "at capacity",
         ),
         ("hashes", f"{built.hashes:.4g}"),
         ("blocks", f"{len(built.blocks)}{copies}"),
     ]
+    if plan.exact:
+        disk_bytes = count_blocks(plan.capacity) * RUN_BLOCK_BYTES
+        rows.append(("disk", f"{format_size(disk_bytes)} at capacity, twice that during a merge"))
     if up_bits == bits:
         rows.append(("power of two", "it is one"))
     else:

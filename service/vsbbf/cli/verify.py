@@ -39,7 +39,7 @@ def _open_scan(directory: Directory, salvaging: bool) -> DirectoryScan:
     try:
         return DirectoryScan(directory)
     except NoManifestError:
-        if not (salvaging and (directory.segments() or directory.snapshots())):
+        if not (salvaging and (directory.segments() or directory.snapshots() or directory.runs())):
             raise
     scan = DirectoryScan(directory, manifest_from_nothing(directory))
     scan.damage.append(f"{directory.manifest_path} and its copy cannot be read")

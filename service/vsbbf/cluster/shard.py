@@ -15,12 +15,12 @@ from vsbbf.cluster.snapshots import BlobReader, BlobWriter
 from vsbbf.cluster.streams import Stream
 from vsbbf.errors import FilterChangedError, OverBudgetError
 from vsbbf.filter.core import Core
-from vsbbf.filter.format.stream import Export
+from vsbbf.filter.format.stream import Export, read_filter
 from vsbbf.filter.stats import describe
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.scheduling.steps import Stepper, Steps, finish
-from vsbbf.store.importing import receive_filter
+from vsbbf.store.contents.building import feed_reader
 
 TARGET = struct.Struct("<QQQ")
 """A target is a filter's id and incarnation, and the revision of the catalogue that has them."""
@@ -103,7 +103,9 @@ class ShardReplica(Replica):
                 entry = self._catalogue.entries.get(filter_id)
                 if open_blob and entry and entry.incarnation == incarnation:
                     read = open_blob(str(filter_id)).read
-                    core = await receive_filter(read, size_bytes, self._budget, self._clock)
+                    core = await feed_reader(
+                        read_filter(size_bytes, self._budget, self._clock), read
+                    )
                     self._parts[filter_id] = _FilterPart(core, incarnation)
             await self._catalogue.wait_until_applied(revision, seconds=None)
             self._reconcile({*self._parts, *self._catalogue.entries})

@@ -27,6 +27,8 @@ def plans_for(wanted: Mapping[str, object], shards: int) -> tuple[Plan, Plan]:
     spec = parse_spec(1 << 40, **wanted)
     if spec.memory_is_share:
         raise NotInClusterError("a share of the budget as memory")
+    if spec.exact:
+        raise NotInClusterError("an exact filter")
     if spec.on_full == "reject":
         raise NotInClusterError("on_full reject, or NONSCALING,")
     capacity = spec.capacity and -(-spec.capacity // shards)

@@ -136,7 +136,11 @@ class ClusterStore:
         digests: Bytes,
         if_missing: Mapping[str, object] | None = None,
         until_full: bool = False,
+        exact_only: bool = False,
     ) -> InsertResult:
+        if exact_only:
+            self.require_exact(name)
+
         async def to_shards(entry: CatalogueEntry) -> InsertResult:
             added, over_capacity = bytearray(), False
             for at in range(0, len(digests), MESSAGE_BYTES):
@@ -196,7 +200,13 @@ class ClusterStore:
 
         return await self._on_filter(name, attempt)
 
-    async def rebuild(self, name: str) -> NoReturn:
+    def require_exact(self, name: str) -> NoReturn:
+        raise NotInClusterError("an exact filter")
+
+    async def remove(self, name: str, *_: object, **__: object) -> NoReturn:
+        raise NotInClusterError("removing keys, which needs an exact filter,")
+
+    async def rebuild(self, name: str, *_: object, **__: object) -> NoReturn:
         raise NotInClusterError("following a store")
 
     async def merge(self, name: str, sources: Sequence[str]) -> NoReturn:

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from vsbbf.disk.format.catalogue import Catalogue
+from vsbbf.disk.format.catalogue import Catalogue, FilterBase
 from vsbbf.disk.format.manifest import Manifest
 from vsbbf.disk.format.records import Segment
 from vsbbf.errors import Error
@@ -21,6 +21,7 @@ CACHE_BYTES = 8 << 20
 
 _SEGMENT = re.compile(r"(\d{8,18})\.log")
 _SNAPSHOT = re.compile(r"(\d+)-(\d+)\.vsbbf")
+_RUN = re.compile(r"(\d+)-(\d+)\.run")
 _PARTIAL = re.compile(r"\.vsbbf-[0-9a-f]+\.partial")
 _SERVED = "served"
 
@@ -61,6 +62,15 @@ class Directory:
     def snapshot_path(self, filter_id: int, number: int) -> Path:
         return self.filters_path / f"{filter_id}-{number}.vsbbf"
 
+    def run_path(self, filter_id: int, number: int) -> Path:
+        return self.filters_path / f"{filter_id}-{number}.run"
+
+    def files_of(self, filter_id: int, base: FilterBase) -> list[Path]:
+        """Return the files that a base consists of: a snapshot, runs, or none."""
+        if base.exact:
+            return [self.run_path(filter_id, run.number) for run in base.exact.runs]
+        return [self.snapshot_path(filter_id, base.number)] if base.header is None else []
+
     def segments(self) -> list[int]:
         return sorted(int(path.stem) for path in _matching(self.log_path, _SEGMENT))
 
@@ -69,8 +79,11 @@ class Directory:
 
     def snapshots(self) -> list[tuple[int, int]]:
         """Return the filter id and the number of every snapshot, in order."""
-        found = (_SNAPSHOT.fullmatch(path.name) for path in self.filters_path.glob("*"))
-        return sorted((int(match[1]), int(match[2])) for match in found if match)
+        return _numbered(self.filters_path, _SNAPSHOT)
+
+    def runs(self) -> list[tuple[int, int]]:
+        """Return the filter id and the number of every run, in order."""
+        return _numbered(self.filters_path, _RUN)
 
     def open_for_writing(self) -> None:
         """Take the lock, and set a new directory up."""
@@ -152,7 +165,8 @@ class Directory:
         return set()
 
     def _data_files(self) -> list[Path]:
-        return _matching(self.log_path, _SEGMENT) + _matching(self.filters_path, _SNAPSHOT)
+        of_filters = _matching(self.filters_path, _SNAPSHOT) + _matching(self.filters_path, _RUN)
+        return _matching(self.log_path, _SEGMENT) + of_filters
 
     def _lock(self, path: Path, flags: int, mode: int) -> None:
         descriptor = os.open(path, flags, 0o600)
@@ -166,3 +180,8 @@ class Directory:
 
 def _matching(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
     return [path for path in folder.glob("*") if pattern.fullmatch(path.name)]
+
+
+def _numbered(folder: Path, pattern: re.Pattern[str]) -> list[tuple[int, int]]:
+    found = (pattern.fullmatch(path.name) for path in folder.glob("*"))
+    return sorted((int(match[1]), int(match[2])) for match in found if match)

@@ -7,7 +7,16 @@ from functools import partial
 from pathlib import Path
 
 from vsbbf.disk.directory import Directory, cause_of
-from vsbbf.disk.format.catalogue import FilterBase, encode_metadata, encode_names, encode_stored
+from vsbbf.disk.exact.building import ExactBuilder, receive_exact
+from vsbbf.disk.exact.exact_filter import ExactFilter, exact_filter_of
+from vsbbf.disk.exact.storage import ExactStorage
+from vsbbf.disk.format.catalogue import (
+    FilterBase,
+    encode_exact,
+    encode_metadata,
+    encode_names,
+    encode_stored,
+)
 from vsbbf.disk.format.payloads import encode_change
 from vsbbf.disk.format.records import RecordKind, WalRecord
 from vsbbf.disk.maintenance.checkpoints import Checkpoints
@@ -24,11 +33,14 @@ from vsbbf.disk.wal.writer import WalWriter
 from vsbbf.errors import Error, StorageError
 from vsbbf.filesystem import sync_path
 from vsbbf.filter.changes import Change, Shrunk
+from vsbbf.filter.format.exact_file import ExactHeader
 from vsbbf.filter.format.header import encode_header, filter_charge, header_after_clear, header_of
 from vsbbf.filter.format.stream import Export
+from vsbbf.filter.sizing.plan import Plan
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.cooperative import run_cooperatively
+from vsbbf.store.contents.interface import Read
 from vsbbf.store.entry import NO_METADATA, Entry, FilterMetadata
 from vsbbf.store.locks import NameLocks
 from vsbbf.store.persistence import Fsync, Persistence, StorageStats
@@ -47,6 +59,7 @@ class DiskPersistence(Persistence):
     logs_inserts = True
 
     _wal: Wal
+    _exact: ExactStorage
     _reserve: SpaceReserve
     _checkpoints: Checkpoints
     _maintenance: MaintenanceScheduler
@@ -65,10 +78,11 @@ class DiskPersistence(Persistence):
 
     async def open(self, budget: Budget, clock: Clock, locks: NameLocks) -> list[Entry]:
         self._locks = locks
+        self._exact = ExactStorage(self._directory, budget, clock)
         try:
             self._directory.open_for_writing()
             scan = DirectoryScan(self._directory)
-            recovery = Recovery(scan, budget, clock, self._skip_damaged)
+            recovery = Recovery(scan, self._exact, self._skip_damaged)
             await run_cooperatively(recovery.run())
             self._adopt_recovered(scan, recovery)
             await self._resume(scan)
@@ -83,12 +97,14 @@ class DiskPersistence(Persistence):
         return list(self._entries.values())
 
     async def close(self) -> None:
+        await self._exact.stop_jobs()
         await self._maintenance.close(CLOSING_CHECKPOINT_SECONDS)
         wal_has_ended = await self._wal.close(CLOSING_SYNC_SECONDS)
         # While a thread may still write, the lock stays. It ends with the process, as they do.
         if await wait_for_threads(CLOSING_THREADS_SECONDS) and wal_has_ended:
             self._reserve.close()
             self._directory.close()
+        self._exact.files.close()
 
     def stats(self) -> StorageStats:
         maintenance = self._maintenance
@@ -142,13 +158,35 @@ class DiskPersistence(Persistence):
                 raise
             self._maintenance.note_freed()
 
+    def check_plan(self, plan: Plan) -> None:
+        """Accept every plan."""
+
+    async def create_exact(self, name: str, plan: Plan, is_implicit: bool) -> Entry:
+        number, header = self._wal.next_number(), ExactHeader(plan, plan, 0)
+        exact = await ExactBuilder(self._exact, number, number, header, is_implicit).create()
+        return Entry(name, None, id=number, exact=exact)
+
+    async def receive_exact(
+        self, name: str, header: bytes, read: Read, size_bytes: int | None
+    ) -> Entry:
+        self._wal.require_writable()
+        number = self._wal.next_number()
+        exact = await receive_exact(self._exact, number, header, read, size_bytes)
+        return Entry(name, None, id=number, exact=exact)
+
     async def record_created(self, entry: Entry) -> None:
+        if exact := exact_filter_of(entry):
+            await self._record_exact(entry, exact)
+            return
         assert entry.core
         entry.id = self._wal.next_number()
         header = encode_header(header_of(entry.core))
         await self._record_base(RecordKind.CREATED, entry, header, may_use_reserve=False)
 
     async def record_imported(self, entry: Entry) -> None:
+        if exact := exact_filter_of(entry):
+            await self._record_exact(entry, exact)
+            return
         entry.id = self._wal.next_number()
         base = await self._write_snapshot(entry, may_use_reserve=False)
         await self._record_base(RecordKind.STORED, entry, base, may_use_reserve=False)
@@ -208,6 +246,30 @@ class DiskPersistence(Persistence):
             self._wal.halt("a change was interrupted")
             self._wal.require_writable()
 
+    # Exact filters report through these three.
+
+    def runs_recorded(self, record: WalRecord) -> None:
+        if self._is_open:
+            self._apply_record(record)
+        else:
+            self._checkpoints.apply_record(record)
+
+    def run_damaged(self, filter_id: int, cause: str) -> None:
+        entry = self._entries.get(filter_id)
+        if entry and not entry.damage and (exact := exact_filter_of(entry)):
+            entry.signal_change()
+            entry.damage = cause
+            exact.upkeep.stop()
+            self.on_damage(entry)
+            _logger.error("filter %r is damaged and answers only errors: %s", entry.name, cause)
+
+    def log_outgrown(self) -> None:
+        self._maintenance.checkpoint_if_cheap()
+
+    async def _record_exact(self, entry: Entry, exact: ExactFilter) -> None:
+        exact.is_recorded = True
+        await self._record_base(RecordKind.EXACT, entry, exact.base, may_use_reserve=False)
+
     async def _propose(
         self,
         names: Iterable[str],
@@ -256,19 +318,22 @@ class DiskPersistence(Persistence):
     async def _record_base(
         self, kind: RecordKind, entry: Entry, base: FilterBase | bytes, may_use_reserve: bool
     ) -> None:
-        """Log that the filter starts anew from a snapshot, or from the header of an empty one."""
+        """Log that the filter starts anew from a snapshot, runs, or the header of an empty one."""
 
         def note(record: WalRecord) -> None:
             self._adopt(entry)
             self._apply_record(record)
 
         payload = encode_names({entry.name: entry.id})
-        payload += encode_stored(base) if isinstance(base, FilterBase) else base
+        if isinstance(base, FilterBase):
+            payload += encode_exact(base) if base.exact else encode_stored(base)
+        else:
+            payload += base
         try:
             await self._propose([entry.name], kind, entry.id, payload, note, may_use_reserve)
         except StorageError:
             if isinstance(base, FilterBase) and not self._wal.halted:  # the record was withdrawn
-                remove_later([self._directory.snapshot_path(entry.id, base.number)])
+                self._exact.files.discard(self._directory.files_of(entry.id, base))
             raise
         entry.unsaved = False
 
@@ -298,7 +363,8 @@ class DiskPersistence(Persistence):
             core, damage = recovery.cores.get(filter_id), scan.catalogue.bases[filter_id].damage
             metadata = scan.catalogue.metadata.get(filter_id, NO_METADATA)
             last_number = recovery.last_record_numbers.get(filter_id, 0)
-            self._adopt(Entry(name, core, damage, metadata, filter_id, last_number))
+            exact = builder.filter if (builder := recovery.exact.get(filter_id)) else None
+            self._adopt(Entry(name, core, damage, metadata, filter_id, last_number, exact=exact))
             if damage:
                 _logger.error("filter %r is damaged and answers only errors: %s", name, damage)
 
@@ -311,8 +377,15 @@ class DiskPersistence(Persistence):
         sync_always = self._fsync == "always"
         self._wal = wal = Wal(writer, reserve, scan.last_number, sync_always, catalogue.needs)
         wal.replay_cost = scan.replay_cost
+        self._exact.wal, self._exact.listener = wal, self
         self._checkpoints = checkpoints = Checkpoints(
-            directory, wal, catalogue, self._entries, self._locks, self.require_applied
+            directory,
+            wal,
+            catalogue,
+            self._entries,
+            self._locks,
+            self.require_applied,
+            self._exact.files,
         )
         if scan.damage:
             await checkpoints.take(new_segment=False)
@@ -322,4 +395,7 @@ class DiskPersistence(Persistence):
         self._maintenance = MaintenanceScheduler(
             directory, wal, reserve, checkpoints, reclaimer, self._checkpoint_after_bytes
         )
-        self._is_open = True
+        self._is_open = self._exact.is_open = True
+        self._exact.is_recovering = False
+        for exact in filter(None, map(exact_filter_of, self._entries.values())):
+            exact.upkeep.review()

@@ -26,17 +26,22 @@ async def in_thread(call: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> 
 
     After a TimeoutError the call may still finish. Until it does, other calls fail at once.
     """
+    return await in_thread_among(_hung, partial(call, *args, **kwargs))
+
+
+async def in_thread_among(hung: set[Future[Any]], call: Callable[[], T]) -> T:
+    """Do as `in_thread` does, but if the call hangs, fail only those that share this set."""
     timeout = TimeoutError(errno.ETIMEDOUT, f"no progress for {2 * STALL_SECONDS:g} seconds")
-    if _hung:
+    if hung:
         raise timeout
-    done = start_thread(partial(call, *args, **kwargs))
+    done = start_thread(call)
     try:
         # Not `wait_for`, which in Python 3.11 ignores a cancellation that comes as the call ends.
         async with asyncio.timeout(2 * STALL_SECONDS):
             return await asyncio.wrap_future(done)
     except TimeoutError:
-        _hung.add(done)
-        done.add_done_callback(_hung.discard)
+        hung.add(done)
+        done.add_done_callback(hung.discard)
         raise timeout from None
 
 

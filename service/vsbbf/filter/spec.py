@@ -51,6 +51,7 @@ class Spec:
     on_full: OnFull
     window: Window | None
     expansion: int | None
+    exact: bool = False
 
 
 def parse_spec(
@@ -63,6 +64,7 @@ def parse_spec(
     on_full: object = None,
     window: object = None,
     expansion: object = None,
+    exact: object = None,
 ) -> Spec:
     """Check each field and fill in the defaults. A percentage is taken of `budget_bytes`."""
     if capacity is None and memory is None:
@@ -84,6 +86,14 @@ def parse_spec(
         expansion = parse_whole("expansion", expansion, 1, MAX_EXPANSION)
         if on_full != "grow":
             raise InvalidSpecError(f"expansion needs on_full to be grow, not {on_full}")
+    if not isinstance(exact, bool | None):
+        raise InvalidSpecError(f"exact must be true or false, not {quote(exact)}")
+    if exact and window is not None:
+        raise InvalidSpecError(
+            "an exact filter cannot have a window: remove its keys, or let the whole filter expire"
+        )
+    if exact and expansion is not None:
+        raise InvalidSpecError("an exact filter has no expansion: it is rebuilt as one layer")
     return Spec(
         capacity=None if capacity is None else parse_whole("capacity", capacity, 1, MAX_CAPACITY),
         error_rate=None if error_rate is None else parse_error_rate(error_rate),
@@ -93,6 +103,7 @@ def parse_spec(
         on_full=cast(OnFull, on_full),
         window=None if window is None else _parse_window(window),
         expansion=expansion,
+        exact=bool(exact),
     )
 
 

@@ -17,7 +17,7 @@ from vsbbf.edge.failures import FAILED, as_error
 from vsbbf.edge.load_limits import Reservation
 from vsbbf.errors import Error, FilterChangedError, InvalidRequestError, quote
 from vsbbf.http.access import Access, role_needed
-from vsbbf.http.batches import Batch, BatchHead, parse_batch_head
+from vsbbf.http.batches import OPERATIONS, Batch, BatchHead, parse_batch_head
 from vsbbf.http.bodies import read_batch_body
 from vsbbf.http.management import openapi, status_page
 from vsbbf.http.management.routes import RESERVATION, router
@@ -31,13 +31,13 @@ _logger = logging.getLogger("vsbbf")
 
 
 class App:
-    """Answers inserts and queries itself, and passes every other request to FastAPI."""
+    """Answers batches of keys itself, and passes every other request to FastAPI."""
 
     def __init__(self, context: Context, access: Access) -> None:
         self.context = context
         self.access = access
         self._api = _Api(context)
-        self._latency = [context.metrics.latency["http", each] for each in ("query", "insert")]
+        self._latency = {each: context.metrics.latency["http", each] for each in OPERATIONS}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         declined: Batch | None = scope.pop(DECLINED_BATCH, None)
@@ -84,7 +84,7 @@ class App:
 
     def count(self, head: BatchHead, started: float) -> None:
         """Count a batch that has been answered, with the time that it took."""
-        self._latency[head.inserting].observe(perf_counter() - started)
+        self._latency[head.operation].observe(perf_counter() - started)
 
     def encode_closing_error(self, error: Error) -> bytes:
         """Encode a whole error response that announces the end of the connection."""
@@ -93,7 +93,7 @@ class App:
     async def _serve_batch(
         self, scope: Scope, receive: Receive, batch: Batch | None
     ) -> Reply | None:
-        """Answer an insert or a query on the general path. Return None for any other request."""
+        """Answer a batch on the general path. Return None for any other request."""
         try:
             batch = batch or await self._read_batch(scope, receive)
             reply = await batch.answer(self.context.store) if batch else None

@@ -1,10 +1,11 @@
-"""Answers inserts and queries, without FastAPI.
+"""Answers inserts, queries and removals, without FastAPI.
 
 These are nearly all the traffic, and a FastAPI route would take several times as long over each
 request. openapi.py describes them.
 """
 
 import re
+import sys
 from collections.abc import Mapping
 from functools import lru_cache
 from time import perf_counter
@@ -40,18 +41,22 @@ DOUBT_HEADER = "vsbbf-doubt"
 PREFIX_HEADER = "vsbbf-prefix"
 STORE_HEADER = "vsbbf-store"
 
+OPERATIONS = ("query", "insert", "remove")
+
+_JSON_STARTS = {"query": b'{"present":[', "insert": b'{"added":[', "remove": b'{"removed":['}
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
-_PATH = re.compile(rb"/v1/filters/([^/]+)/(?:(insert)|query)")
+_PATH = re.compile(rb"/v1/filters/([^/]+)/(insert|query|remove)")
 _QUALITY = re.compile(r";\s*q=([01](?:\.\d*)?)")
 _JSON_TYPE = (b"content-type", b"application/json")
 _BITMAP_TYPE = (b"content-type", BITMAP.encode())
 
 
 class BatchHead(NamedTuple):
-    """Says what the head of an insert or a query asks for."""
+    """Says what the head of a batch asks for."""
 
     name: str
-    inserting: bool
+    operation: str
+    """This is one of `OPERATIONS`."""
     decode: Decoder
     keys_in_url: bytes | None
     wants_bitmap: bool
@@ -77,21 +82,22 @@ def decode_name(segment: bytes | str) -> str:
 def parse_batch_head(
     method: str, path: bytes, query: bytes, headers: Mapping[bytes, bytes]
 ) -> BatchHead | None:
-    """Parse the head of an insert or a query. Return None if this is another route."""
+    """Parse the head of a batch. Return None if this is another route."""
     match = _PATH.fullmatch(path)
     if match is None:
         return None
-    name, inserting = decode_name(match[1]), match[2] is not None
+    name, operation = decode_name(match[1]), sys.intern(match[2].decode())
+    writes = operation != "query"
     wants_bitmap = _wants_bitmap(headers.get(b"accept", b""))
-    options, query = (DEFAULT_OPTIONS, query) if inserting or not query else _take_options(query)
-    if method == "GET" and not inserting:
-        return BatchHead(name, False, decode_query_string, query, wants_bitmap, options)
+    options, query = (DEFAULT_OPTIONS, query) if writes or not query else _take_options(query)
+    if method == "GET" and not writes:
+        return BatchHead(name, operation, decode_query_string, query, wants_bitmap, options)
     if method != "POST":
-        raise MethodNotAllowedError(["POST"] if inserting else ["GET", "POST"])
+        raise MethodNotAllowedError(["POST"] if writes else ["GET", "POST"])
     if query:
         raise InvalidRequestError(
             "a POST takes its keys in the body, and "
-            + ("no parameters" if inserting else "only the parameters fresh and if_complete")
+            + ("no parameters" if writes else "only the parameters fresh and if_complete")
         )
     if headers.get(b"content-encoding", b"identity") != b"identity":
         raise UnsupportedMediaTypeError("the body must not be compressed")
@@ -100,7 +106,7 @@ def parse_batch_head(
         if _is_sdk_lines(headers)
         else decoder_for(headers.get(b"content-type", b""))
     )
-    return BatchHead(name, inserting, decode, None, wants_bitmap, options)
+    return BatchHead(name, operation, decode, None, wants_bitmap, options)
 
 
 def _is_sdk_lines(headers: Mapping[bytes, bytes]) -> bool:
@@ -127,7 +133,7 @@ def _take_options(query: bytes) -> tuple[QueryOptions, bytes]:
 
 
 class Batch:
-    """This is one insert or query whose body has arrived. Both paths answer it through here."""
+    """This is one batch whose body has arrived. Both paths answer it through here."""
 
     __slots__ = ("_decoding", "_digests", "head", "reservation", "started")
 
@@ -146,11 +152,11 @@ class Batch:
         head, digests = self.head, self._digests
         if digests is None:
             return None
-        if head.inserting:
-            result = store.insert_now(head.name, digests)
-            return _encode_reply(head, result.added, _insert_extras(result)) if result else None
-        found = store.query_now(head.name, digests, head.options)
-        return _encode_reply(head, found.present, _query_extras(found)) if found else None
+        if head.operation == "query":
+            found = store.query_now(head.name, digests, head.options)
+            return _encode_reply(head, found.present, _query_extras(found)) if found else None
+        result = store.insert_now(head.name, digests) if head.operation == "insert" else None
+        return _encode_reply(head, result.added, _insert_extras(result)) if result else None
 
     async def answer(self, store: Backend) -> Reply:
         """Answer, however long that takes. What `answer_now` has decoded is not decoded again."""
@@ -158,9 +164,11 @@ class Batch:
         self.reservation.require()
         head, digests = self.head, self._digests
         assert digests is not None
-        if head.inserting:
+        if head.operation == "insert":
             inserted = await store.insert(head.name, digests)
             flags, extras = inserted.added, _insert_extras(inserted)
+        elif head.operation == "remove":
+            flags, extras = await store.remove(head.name, digests), []
         else:
             found = await store.query(head.name, digests, head.options)
             flags, extras = found.present, _query_extras(found)
@@ -195,7 +203,7 @@ def _encode_reply(head: BatchHead, flags: Bytes, extras: list[_Extra]) -> Reply:
         members += extra.member
     if head.wants_bitmap:
         return _bitmap_reply(headers, flags)
-    start = b'{"added":[' if head.inserting else b'{"present":['
+    start = _JSON_STARTS[head.operation]
     return Reply(200, headers, [start, kernel.encode_flags(flags), f"]{members}}}".encode()])
 
 

@@ -22,6 +22,7 @@ STATUS_BY_CODE = {
     "filter_changed": 409,
     "filter_followed": 409,
     "incompatible_filters": 409,
+    "not_exact": 409,
     "not_in_cluster": 409,
     "not_shared": 409,
     "too_large": 413,

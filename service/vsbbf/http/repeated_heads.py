@@ -53,9 +53,11 @@ class RepeatedHeads:
             return None
         try:
             [digest] = head.decode(body, self._limits.max_key_bytes)
-            if not head.inserting:
+            if head.operation == "query":
                 flag, over_capacity = self._store.query_one(head.name, digest, head.options), False
-            elif inserted := self._store.insert_now(head.name, digest):
+            elif head.operation == "insert" and (
+                inserted := self._store.insert_now(head.name, digest)
+            ):
                 flag, over_capacity = inserted.added[0] == 1, inserted.over_capacity
             else:
                 return None

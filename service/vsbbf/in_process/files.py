@@ -10,6 +10,7 @@ from typing import IO, TypeAlias
 from vsbbf.errors import InvalidFileError, quote
 from vsbbf.filesystem import write_file
 from vsbbf.filter.core import Core
+from vsbbf.filter.format.header import PREAMBLE, is_exact
 from vsbbf.filter.format.stream import Export, feed, read_filter
 from vsbbf.in_process.copying import new_budget
 from vsbbf.kernel.buffers import Bytes
@@ -60,11 +61,13 @@ def _load_file(file: IO[bytes], clock: Clock, mapped: bool) -> Core:
         return _read(file, None, clock)
     size = status.st_size
     view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if size else b"")
-    core = finish(feed(read_filter(size, new_budget(), clock, view), file.read))
-    if mapped:
-        core.redate()
-        return core
-    del core, view
+    if mapped or not is_exact(bytes(view[: PREAMBLE.size]).ljust(PREAMBLE.size)):
+        core = finish(feed(read_filter(size, new_budget(), clock, view), file.read))
+        if mapped:
+            core.redate()
+            return core
+        del core
+    del view
     file.seek(0)
     return _read(file, size, clock)
 

@@ -18,6 +18,8 @@ __all__ = [
     "LayerStruct",
     "StateStruct",
     "ViewStruct",
+    "buffer_get",
+    "buffer_put",
     "encode_flags",
     "encode_replies",
     "hash_arguments",
@@ -31,8 +33,10 @@ __all__ = [
     "hash_utf32",
     "hash_views",
     "insert",
+    "merge_entries",
     "publish_word",
     "query",
+    "search_run",
     "skip_arguments",
 ]
 
@@ -91,3 +95,7 @@ skip_arguments = _chosen.skip_arguments
 publish_word = _chosen.publish_word
 encode_flags = _chosen.encode_flags
 encode_replies = _chosen.encode_replies
+buffer_get = _chosen.buffer_get
+buffer_put = _chosen.buffer_put
+merge_entries = _chosen.merge_entries
+search_run = _chosen.search_run

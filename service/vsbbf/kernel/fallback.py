@@ -19,6 +19,10 @@ from vsbbf.kernel.fallback_columns import hash_integers as hash_integers
 from vsbbf.kernel.fallback_columns import hash_ranges as hash_ranges
 from vsbbf.kernel.fallback_columns import hash_utf32 as hash_utf32
 from vsbbf.kernel.fallback_columns import hash_views as hash_views
+from vsbbf.kernel.fallback_exact import buffer_get as buffer_get
+from vsbbf.kernel.fallback_exact import buffer_put as buffer_put
+from vsbbf.kernel.fallback_exact import merge_entries as merge_entries
+from vsbbf.kernel.fallback_exact import search_run as search_run
 from vsbbf.kernel.fallback_resp import encode_replies as encode_replies
 from vsbbf.kernel.fallback_resp import hash_arguments as hash_arguments
 from vsbbf.kernel.fallback_resp import hash_commands as hash_commands

@@ -13,7 +13,18 @@ from vsbbf.scheduling.steps import SLICE_BYTES
 _MAX_BATCH_COMMANDS = 1024
 _COUNT = re.compile(rb"\*(0|[1-9][0-9]{0,9})\r\n")
 _LENGTH = re.compile(rb"\$(0|[1-9][0-9]{0,9})\r\n")
-_INSERTS = {b"BF.ADD": True, b"BF.MADD": True, b"BF.EXISTS": False, b"BF.MEXISTS": False}
+
+BATCH_COMMANDS = {
+    b"BF.EXISTS": (0, True),
+    b"BF.MEXISTS": (0, False),
+    b"BF.ADD": (1, True),
+    b"BF.MADD": (1, False),
+    b"SISMEMBER": (2, True),
+    b"SMISMEMBER": (2, False),
+    b"SADD": (3, False),
+    b"SREM": (4, False),
+}
+"""For each command, this has its `BatchKind` (resp/reader.py) and whether it takes only one key."""
 
 
 class _Argument(NamedTuple):
@@ -49,10 +60,10 @@ def hash_arguments(
 
 def hash_commands(
     data: bytes | bytearray, start: int, max_keys: int, max_key_bytes: int, /
-) -> tuple[bool, bytes, bytes, bytes, int] | None:
-    """Hash consecutive whole commands that all add to one filter or all query it, within one slice.
+) -> tuple[int, bytes, bytes, bytes, int] | None:
+    """Hash consecutive whole commands that all do the same to one filter, within one slice.
 
-    Return whether they add, the name, the digests, the length of each command's reply, and the
+    Return their kind, the name, the digests, the length of each command's reply, and the
     offset after them. A length is a native u32, which is 0 for a reply that is not an array.
     """
     data, at = data[start : start + SLICE_BYTES], 0
@@ -62,14 +73,13 @@ def hash_commands(
         name = command and _argument(data, command.end)
         if not command or not name or not 0 < keys <= max_keys - len(digests) // DIGEST_BYTES:
             break
-        verb = command.value.upper()
-        single = not verb.startswith(b"BF.M")
-        if verb not in _INSERTS or (single and keys > 1):
+        kind, single = BATCH_COMMANDS.get(command.value.upper(), (None, False))
+        if kind is None or (single and keys > 1):
             break
         more, after = hash_arguments(data, name.end, keys, max_key_bytes)
-        if subject not in (None, (_INSERTS[verb], name.value)) or len(more) < keys * DIGEST_BYTES:
+        if subject not in (None, (kind, name.value)) or len(more) < keys * DIGEST_BYTES:
             break
-        subject, digests, at = (_INSERTS[verb], name.value), digests + more, after
+        subject, digests, at = (kind, name.value), digests + more, after
         reply_lengths.append(0 if single else keys)
     return subject and (*subject, digests, reply_lengths.tobytes(), start + at)
 

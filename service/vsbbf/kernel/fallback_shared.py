@@ -22,6 +22,8 @@ class ViewStruct:
     """While this is set, `in` is answered by `query_key`."""
     answers_if_complete = False
     """While this is set, so is a query with `if_complete`."""
+    is_exact = False
+    """If this is set, `in` leaves a key that may be present to `contains`."""
 
     _words: memoryview | None = None
 

@@ -1,5 +1,8 @@
 """Defines the RAM budget, and what filters are charged against it."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from mmap import PAGESIZE
 from typing import TYPE_CHECKING
 
@@ -12,6 +15,8 @@ if TYPE_CHECKING:  # It needs POSIX, and `vsbbf.Filter` does not.
 # The Python objects around the bits, with the longest name and the most blocks.
 FILTER_BOOKKEEPING_BYTES = 3072
 LAYER_BOOKKEEPING_BYTES = 3072
+EXACT_BOOKKEEPING_BYTES = 8192
+"""An exact filter takes this much more. It covers its smallest write buffer and indexes too."""
 
 
 def layer_charge(size_bytes: int) -> int:
@@ -53,6 +58,16 @@ class Budget:
     def give(self, size_bytes: int) -> None:
         assert size_bytes <= self.used_bytes
         self.used_bytes -= size_bytes
+
+    @contextmanager
+    def overdrawn(self) -> Iterator[None]:
+        """Refuse nothing within this block. No other work may take memory before it ends."""
+        total_bytes = self.total_bytes
+        try:
+            self.total_bytes = sys.maxsize
+            yield
+        finally:
+            self.total_bytes = total_bytes
 
     def refusal(self, needed_bytes: int, remedy: str) -> OverBudgetError:
         return OverBudgetError(

@@ -1,4 +1,4 @@
-"""Finds out how much memory this process may use, and does."""
+"""Finds out how much memory this process may use and does, and gives back what it can."""
 
 import ctypes
 import os
@@ -23,6 +23,12 @@ def resident_bytes() -> int:
     """Return the memory that this process has in RAM, or 0 where the system does not tell."""
     pages = _read(Path("/proc/self/statm")).split()
     return int(pages[1]) * os.sysconf("SC_PAGE_SIZE") if pages else 0
+
+
+def return_free_memory() -> None:
+    """Have glibc give the system back what it has kept of freed memory. Others do so themselves."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _physical_bytes() -> int:

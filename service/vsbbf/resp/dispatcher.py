@@ -1,5 +1,6 @@
 """Checks commands, runs them or queues them for EXEC, and holds replies until the log commits."""
 
+from collections.abc import Awaitable, Callable
 from time import perf_counter
 from typing import NamedTuple
 
@@ -8,9 +9,9 @@ from vsbbf.edge.load_limits import Reservation
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import Error, TooLargeError
 from vsbbf.resp.arguments import Arguments
-from vsbbf.resp.commands import bloom, keyspace
+from vsbbf.resp.commands import bloom, keyspace, sets
 from vsbbf.resp.commands.table import DATA_COMMANDS, TABLE, check_arity, look_up
-from vsbbf.resp.reader import CommandBatch
+from vsbbf.resp.reader import BATCH_COMMANDS, CommandBatch
 from vsbbf.resp.replies import AccessDeniedError, CommandError, encode, encode_error
 from vsbbf.resp.session import Command, Session
 from vsbbf.resp.transaction_gate import Scope
@@ -19,6 +20,10 @@ from vsbbf.units import format_size
 
 _NEVER_QUEUED = ("multi", "exec", "discard", "quit", "reset")
 _QUEUED_OVERHEAD_BYTES = 256
+_BATCH_COMMANDS = [TABLE[name.encode()] for name in BATCH_COMMANDS]
+_BATCH_RUNNERS: list[Callable[[Session, CommandBatch], Awaitable[bytes]]] = [
+    bloom.run_batch if command in bloom.COMMANDS else sets.run_batch for command in _BATCH_COMMANDS
+]
 
 
 class _Call(NamedTuple):
@@ -95,7 +100,7 @@ class Dispatcher:
 
     def _look_up(self, item: CommandBatch | Arguments) -> Command:
         if isinstance(item, CommandBatch):
-            command = TABLE[b"bf.add" if item.inserting else b"bf.exists"]
+            command = _BATCH_COMMANDS[item.kind]
         else:
             command = look_up(item)
             try:
@@ -172,7 +177,7 @@ class Dispatcher:
                     "only database 0: configure the client for that, or send SELECT 0"
                 )
             if isinstance(item, CommandBatch):
-                reply: bytes = await bloom.run_batch(session, item)
+                reply: bytes = await _BATCH_RUNNERS[item.kind](session, item)
             else:
                 check_arity(command, item)
                 reply = encode(await command.run(session, item), session.resp3)

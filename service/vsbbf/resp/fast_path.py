@@ -6,9 +6,11 @@ from vsbbf import kernel
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import Error
 from vsbbf.resp.arguments import decode_name
-from vsbbf.resp.reader import CommandBatch, CommandReader
+from vsbbf.resp.commands import sets
+from vsbbf.resp.reader import BATCH_COMMANDS, BatchKind, CommandBatch, CommandReader
 from vsbbf.resp.session import Session
 
+_BF_EXISTS, _BF_ADD = BatchKind.BF_EXISTS.value, BatchKind.BF_ADD.value  # Plain numbers are faster.
 _ONE_VALUE = bytes(4)
 """These are the reply lengths of a single BF.EXISTS or BF.ADD."""
 _FLAG_REPLIES = [
@@ -24,7 +26,7 @@ class RespFastPath:
         self._session, self._store, self._gate = session, session.store, session.shared.gate
         self._reader, self._limits = reader, session.limits
         latency = session.context.metrics.latency
-        self._latency = [latency["resp", name] for name in ("bf.exists", "bf.add")]
+        self._latency = [latency["resp", name] for name in BATCH_COMMANDS]
 
     def answer(self, data: bytes) -> bytes | CommandBatch | None:
         """Return the replies to these bytes, which have arrived between commands.
@@ -35,11 +37,11 @@ class RespFastPath:
         started, limits = perf_counter(), self._limits
         found = kernel.hash_commands(data, 0, self._reader.max_keys, limits.max_key_bytes)
         if found and found[4] == len(data) <= limits.max_body_bytes:
-            inserting, name, digests, reply_lengths, _ = found
+            kind, name, digests, reply_lengths, _ = found
             if not (self._gate.held and self._gate.blocks(name)):
                 flag = None
                 # A lone BF.EXISTS is the usual request, and each call costs it a few percent.
-                if reply_lengths == _ONE_VALUE and not inserting:
+                if reply_lengths == _ONE_VALUE and kind == _BF_EXISTS:
                     flag = self._store.query_one(decode_name(name), digests)
                 if flag is None:
                     replies = self._answer_batch(CommandBatch(*found[:4]))
@@ -47,19 +49,21 @@ class RespFastPath:
                     replies = _FLAG_REPLIES[self._session.resp3][flag]
                 if replies:
                     commands = len(reply_lengths) // 4
-                    self._latency[inserting].observe(perf_counter() - started, commands)
+                    self._latency[kind].observe(perf_counter() - started, commands)
                     return replies
         self._reader.buffer += data
         return self._reader.take_batch(found)
 
     def _answer_batch(self, batch: CommandBatch) -> bytes | None:
         try:
-            if not batch.inserting:
+            if batch.kind == _BF_EXISTS:
                 found = self._store.query_now(decode_name(batch.name), batch.digests)
                 flags = found.present if found else None
-            elif self._session.role == Role.WRITER:
+            elif batch.kind == _BF_ADD and self._session.role == Role.WRITER:
                 inserted = self._store.insert_now(decode_name(batch.name), batch.digests)
                 flags = inserted.added if inserted else None
+            elif batch.kind == BatchKind.SISMEMBER:
+                return sets.answer_now(self._store, batch)
             else:
                 return None
         except Error:

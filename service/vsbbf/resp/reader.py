@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import TypeAlias
 
 from vsbbf import kernel
@@ -15,7 +16,7 @@ from vsbbf.units import format_size
 MAX_OTHER_ARGUMENTS = 16
 """A command may have this many arguments beside its keys."""
 
-_Hashed: TypeAlias = tuple[bool, bytes, bytes, bytes, int]
+_Hashed: TypeAlias = tuple[int, bytes, bytes, bytes, int]
 
 _COUNT = re.compile(rb"\*(0|-?[1-9][0-9]{0,9})\r\n")
 _BLANK = re.compile(rb"(?:[^\S\n]*+\n|\*(?:0|-[1-9][0-9]{0,9})\r\n)++")
@@ -30,15 +31,30 @@ _ESCAPE = re.compile(rb"\\(?:x([0-9a-fA-F]{2})|(.))", re.S)
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"b": b"\b", b"a": b"\a"}
 
 
+class BatchKind(IntEnum):
+    """Says what the commands of a batch do. The kernel's `hash_commands` has the same numbers."""
+
+    BF_EXISTS = 0
+    BF_ADD = 1
+    SISMEMBER = 2
+    SADD = 3
+    SREM = 4
+
+
+BATCH_COMMANDS = [kind.name.lower().replace("_", ".") for kind in BatchKind]
+"""For each kind, this command stands for a batch in the table and in the metrics."""
+
+
 @dataclass(slots=True)
 class CommandBatch:
-    """A batch is consecutive commands that all add to one filter, or all query it.
+    """A batch is consecutive commands that all do the same to one filter.
 
     `reply_lengths` has a native u32 for each command: its number of keys, or 0 if its reply is a
     single value and not an array.
     """
 
-    inserting: bool
+    kind: int
+    """This is a `BatchKind`."""
     name: bytes
     digests: Bytes
     reply_lengths: bytes
@@ -98,12 +114,12 @@ class CommandReader:
         return command
 
     def take_batch(self, found: _Hashed | None, trusted: bool = True) -> CommandBatch | None:
-        """Take the adds or queries that `hash_commands` has found at the start of the buffer."""
+        """Take the commands that `hash_commands` has found at the start of the buffer."""
         if found:
-            inserting, name, digests, reply_lengths, end = found
+            kind, name, digests, reply_lengths, end = found
             if end <= (self._limits.max_body_bytes if trusted else MAX_HEAD_BYTES):
                 del self.buffer[:end]
-                return CommandBatch(inserting, name, digests, reply_lengths)
+                return CommandBatch(kind, name, digests, reply_lengths)
         self._may_be_batch = False
         return None
 

@@ -20,6 +20,7 @@ Value: TypeAlias = "bytes | str | int | Sequence[Value] | Mapping[bytes | str, V
 
 _PREFIXES = {
     "cluster_unavailable": "TRYAGAIN",
+    "not_exact": "WRONGTYPE",
     "not_ready": "LOADING",
     "over_budget": "OOM",
     "overloaded": "TRYAGAIN",

@@ -7,15 +7,14 @@ import asyncio
 import itertools
 import secrets
 import struct
-import time
 from contextlib import suppress
 from typing import Any
 
 from vsbbf.errors import FilterExistsError, FilterNotFoundError, OverloadedError
-from vsbbf.filter.format.stream import Export
 from vsbbf.resp.replies import CommandError
 from vsbbf.scheduling.steps import SLICE_BYTES
 from vsbbf.store.backend import Backend
+from vsbbf.store.contents.interface import FilterFile
 
 MAX_TRANSFERS = 64
 IDLE_TIMEOUT_SECONDS = 60
@@ -34,16 +33,16 @@ def is_chunk(data: bytes) -> bool:
 class _ChunkedExport:
     """This is an export that is read by one command after another."""
 
-    def __init__(self, name: str, export: Export) -> None:
+    def __init__(self, name: str, export: FilterFile) -> None:
         self.name = name
-        self.touched = time.monotonic()
+        self.timer: asyncio.TimerHandle | None = None
         self._size_bytes, self._offset = export.size_bytes, 0
-        self._pieces = iter(export)
+        self._pieces = aiter(export)
 
-    def next_chunk(self) -> bytes:
+    async def next_chunk(self) -> bytes:
         """Return the next chunk, which is empty after the last."""
-        self.touched, data = time.monotonic(), b""
-        while len(data) < SLICE_BYTES and (piece := next(self._pieces, None)):
+        data = b""
+        while len(data) < SLICE_BYTES and (piece := await anext(self._pieces, None)):
             data += piece
         self._offset += len(data)
         return data and _HEAD.pack(_MAGIC, self._size_bytes, self._offset - len(data)) + data
@@ -99,17 +98,20 @@ class Transfers:
         """Return the next iterator and chunk, or 0 and nothing at the end."""
         if iterator == 0:
             dump = _ChunkedExport(name, await self._store.export(name))
-            oldest = time.monotonic() - IDLE_TIMEOUT_SECONDS
-            self._dumps = {key: each for key, each in self._dumps.items() if each.touched > oldest}
             _require_room(len(self._dumps), "dumps")
         elif iterator in self._dumps and self._dumps[iterator].name == name:
             dump = self._dumps.pop(iterator)
+            if dump.timer:
+                dump.timer.cancel()
         else:
             # To answer "finished" would pass a part of the filter off as all of it.
             raise CommandError("ERR this iterator is unknown or used up: start again from 0")
-        if not (chunk := dump.next_chunk()):
+        if not (chunk := await dump.next_chunk()):
             return 0, b""
         self._dumps[iterator := next(self._iterators)] = dump
+        # One that is given up must not keep an exact filter's old runs on disk.
+        loop = asyncio.get_running_loop()
+        dump.timer = loop.call_later(IDLE_TIMEOUT_SECONDS, self._dumps.pop, iterator)
         return iterator, chunk
 
     async def load(self, name: str, chunk: bytes) -> None:

@@ -25,6 +25,8 @@ from vsbbf.store.store import Store
 from vsbbf.units import format_size, parse_size
 
 _OWN_DESCRIPTORS = 48
+_EXACT_DESCRIPTORS = 192
+"""Exact filters can use this many more. Under a low limit they keep fewer files open."""
 _OWN_MEMORY_BYTES = 150 << 20
 """The process needs this much beside its filters and the requests under way."""
 
@@ -159,12 +161,12 @@ def _size(flag: str, text: str) -> int:
 def _affordable_connections(wanted: int) -> int:
     """Raise the limit on open files, or allow fewer connections so that the log never lacks one."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    needed = wanted + _OWN_DESCRIPTORS
+    needed = wanted + _OWN_DESCRIPTORS + _EXACT_DESCRIPTORS
     if 0 <= soft < needed:
         with suppress(OSError, ValueError):
             resource.setrlimit(
                 resource.RLIMIT_NOFILE, (needed if hard < 0 else min(needed, hard), hard)
             )
         soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-        return max(soft - _OWN_DESCRIPTORS, 1)
+        return min(max(soft - _OWN_DESCRIPTORS, 1), wanted)
     return wanted

@@ -34,7 +34,8 @@ class SharedLayer:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SharedLayout:
     """Where a filter lies in --share-dir. It holds while word `slot_word` of `control_file` is
-    `sequence`, and neither the word after that nor the lease is a time in the past.
+    `sequence`, and neither the word after that nor the lease is a time in the past. If the
+    filter is `exact`, only the server knows whether a key that passes the bits is present.
     """
 
     version: int
@@ -46,4 +47,5 @@ class SharedLayout:
     doubt_if_complete: str | None
     prefix: str
     store_id: str | None
+    exact: bool
     layers: list[SharedLayer]

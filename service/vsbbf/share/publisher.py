@@ -119,6 +119,7 @@ class Publisher:
             doubt_if_complete=standing.doubt_if_complete,
             prefix=entry.mirror.prefix if entry.mirror else "",
             store_id=standing.store_id,
+            exact=standing.core.plan.exact,
         )
         standing.core.layout_signal.listener = partial(self._revoke, entry)
         self._published[entry] = publication = _Publication(standing, layout)

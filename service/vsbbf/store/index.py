@@ -51,6 +51,11 @@ class NameIndex:
     def core(self, name: str) -> Core:
         return self.entry(name).require_core()
 
+    def note_damage(self, entry: Entry) -> None:
+        """List a filter as damaged that was intact at the start."""
+        if self._entries.get(entry.name) is entry:
+            self.damaged.add(entry)
+
     def names(self, prefix: str, after: str | None, limit: int) -> list[str]:
         self.require_ready()
         return names_from(self._sorted_names, prefix, after, limit)

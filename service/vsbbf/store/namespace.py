@@ -10,7 +10,6 @@ from contextlib import asynccontextmanager
 from vsbbf.errors import FilterFollowedError, quote
 from vsbbf.filter.stats import new_epoch
 from vsbbf.scheduling.clock import Clock
-from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.store.entry import Entry, FilterMetadata
 from vsbbf.store.expiry import Expiry
 from vsbbf.store.index import NameIndex
@@ -26,6 +25,7 @@ class Namespace:
         self.locks = NameLocks()
         self.expiry = Expiry(clock, self._expire)
         self._persistence = persistence
+        persistence.on_damage = self.index.note_damage
 
     @asynccontextmanager
     async def changing(self, *names: str) -> AsyncIterator[None]:
@@ -62,8 +62,7 @@ class Namespace:
         self._persistence.confirm_applied(*entries)
         for nameless in dropped:
             self.expiry.forget(nameless)
-            if nameless.core:
-                await run_cooperatively(nameless.core.release())
+            await nameless.release()
 
     @asynccontextmanager
     async def releasing_unless_named(self, entry: Entry) -> AsyncIterator[None]:
@@ -71,8 +70,8 @@ class Namespace:
         try:
             yield
         except BaseException:
-            if entry.core and self.index.find(entry.name) is not entry:
-                await run_cooperatively(entry.core.release())
+            if self.index.find(entry.name) is not entry:
+                await entry.release()
             raise
 
     async def set_metadata(self, entry: Entry, metadata: FilterMetadata) -> None:

@@ -1,12 +1,15 @@
 """Defines what the store asks of whatever makes its filters last."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from vsbbf.errors import InvalidSpecError
 from vsbbf.filter.changes import Shrunk
+from vsbbf.filter.sizing.plan import Plan
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import Clock
+from vsbbf.store.contents.interface import Read
 from vsbbf.store.entry import Entry, FilterMetadata
 from vsbbf.store.locks import NameLocks
 
@@ -40,6 +43,9 @@ class Persistence:
     logs_inserts = False
     """If this is set, an insert that sets a bit has to wait for `commit`."""
 
+    on_damage: Callable[[Entry], None]
+    """This is told of a filter that turns out to be damaged while the server runs."""
+
     async def open(self, budget: Budget, clock: Clock, locks: NameLocks) -> list[Entry]:
         return []
 
@@ -71,6 +77,21 @@ class Persistence:
     async def save_shrunk(self, entry: Entry) -> None:
         """Store the whole filter if possible, so that no restart needs its former size."""
 
+    async def create_exact(self, name: str, plan: Plan, is_implicit: bool) -> Entry:
+        """Make an empty exact filter, which is not recorded yet."""
+        raise _needs_a_disk()
+
+    async def receive_exact(
+        self, name: str, header: bytes, read: Read, size_bytes: int | None
+    ) -> Entry:
+        """Make an exact filter from the rest of its file. It is not recorded yet."""
+        raise _needs_a_disk()
+
+    def check_plan(self, plan: Plan) -> None:
+        """Raise if no filter of this plan can be kept."""
+        if plan.exact:
+            raise _needs_a_disk()
+
     async def record_created(self, entry: Entry) -> None:
         pass
 
@@ -94,3 +115,10 @@ class Persistence:
 
     def require_applied(self, name: str) -> None:
         """Raise if an earlier holder of this name's lock recorded a change and never made it."""
+
+
+def _needs_a_disk() -> InvalidSpecError:
+    return InvalidSpecError(
+        "an exact filter keeps its digests in the data directory, and this server has none: start "
+        "it without --no-persist"
+    )

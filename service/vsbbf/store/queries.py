@@ -1,8 +1,7 @@
 """Answers a query. A query takes no lock, so it looks its filter up again after every pause."""
 
 from vsbbf.kernel.buffers import SLICE_DIGEST_BYTES, Bytes, all_flagged
-from vsbbf.scheduling.cooperative import run_cooperatively
-from vsbbf.scheduling.steps import Steps
+from vsbbf.scheduling.cooperative import Turn
 from vsbbf.store.entry import Entry
 from vsbbf.store.index import NameIndex
 from vsbbf.store.mirror import Mirror
@@ -18,7 +17,8 @@ def query_now(entry: Entry, digests: Bytes, options: QueryOptions) -> QueryResul
     # "Present" is right however far behind the filter is, so it costs the store no fence.
     if _must_wait(entry.mirror, options) and not entry.mirror.core.generations[0].has_all(digests):
         return None
-    return _with_scope(_query_slice(entry, digests, options), entry.mirror, options)
+    result = _query_slice(entry, digests, options)
+    return result and _with_scope(result, entry.mirror, options)
 
 
 async def query(index: NameIndex, name: str, digests: Bytes, options: QueryOptions) -> QueryResult:
@@ -27,7 +27,7 @@ async def query(index: NameIndex, name: str, digests: Bytes, options: QueryOptio
     if mirror and _must_wait(mirror, options) and (doubt := await mirror.fence()):
         result = QueryResult(all_flagged(digests), doubt)
     else:
-        result = await run_cooperatively(_query_slices(index, name, memoryview(digests), options))
+        result = await _query_slices(index, name, memoryview(digests), options)
     return _with_scope(result, mirror, options) if mirror else result
 
 
@@ -42,23 +42,26 @@ def _with_scope(result: QueryResult, mirror: Mirror, options: QueryOptions) -> Q
     return result
 
 
-def _query_slices(
+async def _query_slices(
     index: NameIndex, name: str, digests: memoryview, options: QueryOptions
-) -> Steps[QueryResult]:
-    present = bytearray()
+) -> QueryResult:
+    present, turn = bytearray(), Turn()
     for start in range(0, len(digests) or 1, SLICE_DIGEST_BYTES):
         if start:
-            yield
+            await turn.pause_if_over()
         # By now the name may have been swapped away from its filter, and that one cleared.
-        part = _query_slice(index.entry(name), digests[start : start + SLICE_DIGEST_BYTES], options)
+        entry, keys = index.entry(name), digests[start : start + SLICE_DIGEST_BYTES]
+        if (part := _query_slice(entry, keys, options)) is None:
+            assert entry.exact
+            part = QueryResult(await entry.exact.query(keys))
         if part.doubt:
             return QueryResult(all_flagged(digests), part.doubt)
         present += part.present
     return QueryResult(present)
 
 
-def _query_slice(entry: Entry, digests: Bytes, options: QueryOptions) -> QueryResult:
-    """Answer a query of at most one slice, from the filter as it is now."""
+def _query_slice(entry: Entry, digests: Bytes, options: QueryOptions) -> QueryResult | None:
+    """Answer a query of at most one slice, or return None if that has to wait for the disk."""
     # Every small query comes here, so the usual case skips both of these method calls.
     core = entry.core or entry.require_core()
     # A followed replica can no more give a fresh answer than a complete one.
@@ -66,4 +69,5 @@ def _query_slice(entry: Entry, digests: Bytes, options: QueryOptions) -> QueryRe
         doubt := entry.doubt(options.if_complete or options.needs_fence)
     ):
         return QueryResult(all_flagged(digests), doubt)
-    return QueryResult(core.query(digests))
+    present = entry.exact.query_now(digests) if entry.exact else core.query(digests)
+    return None if present is None else QueryResult(present)

@@ -1,9 +1,9 @@
 """Defines what the store answers with. The docstrings of the stats are the text of /docs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from statistics import fmean
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from vsbbf.filter.sizing.plan import Plan
 from vsbbf.filter.spec import OnFull, Window
@@ -65,10 +65,28 @@ def summarize_lifetimes(expiry_times: Sequence[float], now: float) -> Lifetimes:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FilterStats(Stats):
-    """A filter's size, load and traffic."""
+    """A filter's size, load and traffic.
+
+    Only an `exact` filter has the figures from `disk_bytes` to `stale_keys`. Its digests lie in
+    `runs` files, from which lookups have read `disk_reads` blocks. About `stale_keys` removed keys
+    still have their bits.
+    """
 
     ttl_seconds: float | None = None
     follow: FollowStats | None = None
+    exact: bool = False
+    disk_bytes: int | None = None
+    disk_reads: int | None = None
+    runs: int | None = None
+    removed_keys: int | None = None
+    stale_keys: int | None = None
+    rebuilding: bool = False
+
+
+def extend_stats(stats: Stats, **more: Any) -> FilterStats:
+    """Return stats with further fields, or with other values for some."""
+    values = {field.name: getattr(stats, field.name) for field in fields(stats)}
+    return FilterStats(**values | more)
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,6 +160,7 @@ class Preview:
     on_full: OnFull
     window: Window | None
     blocks: list[PlannedBlock]
+    exact: bool = False
 
 
 def preview(plan: Plan, free_bytes: int) -> Preview:
@@ -159,4 +178,5 @@ def preview(plan: Plan, free_bytes: int) -> Preview:
         on_full=plan.on_full,
         window=plan.window,
         blocks=list(map(PlannedBlock, shape.sizes, shape.block_hashes)),
+        exact=plan.exact,
     )

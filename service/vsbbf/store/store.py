@@ -4,6 +4,8 @@ All of it runs on one event loop. A change holds the locks of the names it touch
 no lock. Inserts and merges only add bits, and are made first and recorded after. Every other change
 is recorded first, so that one which the disk refuses has not happened.
 
+What an operation does to a filter's keys depends on the filter's kind, and is in `contents/`.
+
 An exception between the two steps leaves memory and disk different, and no later request may rest
 on the difference. So a flag goes up before the first step and comes down only after the second,
 and whoever takes the name's lock next looks at it. No exception handler has to work for this.
@@ -15,45 +17,35 @@ and whoever takes the name's lock next looks at it. No exception handler has to 
 """
 
 import asyncio
-import logging
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import fields
-from typing import TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 
 from vsbbf import __version__, kernel
 from vsbbf.errors import (
     Error,
     FilterFollowedError,
-    FilterFullError,
-    IncompatibleFiltersError,
-    InvalidRequestError,
-    NotReadyError,
-    OverBudgetError,
+    NotExactError,
     quote,
 )
-from vsbbf.filter.apply_change import apply
-from vsbbf.filter.core import Core
-from vsbbf.filter.format.stream import Export
-from vsbbf.filter.merge import merge
-from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.sizing.plan import Plan, check_fits, make_plan, require_same_plan
 from vsbbf.filter.spec import Spec, parse_spec
-from vsbbf.filter.stats import Stats, check_can_mark_complete, describe
+from vsbbf.filter.stats import Stats, check_can_mark_complete
 from vsbbf.kernel.buffers import Bytes
 from vsbbf.limits import Limits
 from vsbbf.memory.budget import Budget
 from vsbbf.memory.share_directory import ShareDirectory
 from vsbbf.scheduling.clock import Clock, steady_time
-from vsbbf.scheduling.cooperative import run_cooperatively
-from vsbbf.scheduling.steps import Steps
 from vsbbf.store import queries
+from vsbbf.store.contents.building import EntryBuilder
+from vsbbf.store.contents.interface import Contents, FilterFile, Read
+from vsbbf.store.contents.ordinary import OrdinaryContents
 from vsbbf.store.entry import Entry
-from vsbbf.store.importing import receive_filter
 from vsbbf.store.mirror import Mirror
 from vsbbf.store.names import check_name, name_taken
 from vsbbf.store.namespace import Namespace
 from vsbbf.store.persistence import Persistence
+from vsbbf.store.removals import WaitingRemovals
 from vsbbf.store.results import (
     DEFAULT_OPTIONS,
     FilterStats,
@@ -63,15 +55,12 @@ from vsbbf.store.results import (
     QueryOptions,
     QueryResult,
     ServerStats,
+    extend_stats,
     preview,
     summarize_lifetimes,
 )
 
-T = TypeVar("T")
-
-_STATS_FIELDS = [field.name for field in fields(Stats)]
-
-_logger = logging.getLogger("vsbbf")
+_NO_FIELDS: Mapping[str, object] = MappingProxyType({})
 
 
 class Store:
@@ -91,6 +80,8 @@ class Store:
         self._persistence = persistence or Persistence()
         self._namespace = namespace = Namespace(self._persistence, max_filters, clock)
         self._index, self._locks, self._expiry = namespace.index, namespace.locks, namespace.expiry
+        self._builder = EntryBuilder(self._persistence, self._budget, clock)
+        self._removals = WaitingRemovals()
         self._started = time.monotonic()
 
     async def open(self) -> None:
@@ -162,12 +153,14 @@ class Store:
         digests: Bytes,
         if_missing: Mapping[str, object] | None = None,
         until_full: bool = False,
+        exact_only: bool = False,
     ) -> InsertResult:
         """Insert keys, which must not be acknowledged before `commit`.
 
         `if_missing` is a spec by which to create the filter.
 
-        With `until_full`, a filter that rejects takes the keys that fit and flags the others.
+        With `until_full`, a filter that rejects takes the keys that fit and flags the others. With
+        `exact_only`, a filter of the other kind is refused.
         """
         await self._persistence.throttle()
         await self._locks.acquire(name)
@@ -176,19 +169,30 @@ class Store:
                 self._namespace.refuse_if_followed(name)
                 await self._namespace.drop_if_due(name)
             if if_missing and not self._index.find(name):
-                spec = parse_spec(self._budget.total_bytes, **if_missing)
-                await self._create(check_name(name), spec, make_plan(spec))
-            entry, core = self._index.entry(name), self._index.core(name)
-            was_over = core.over_capacity
-            steps = core.insert_while_there_is_room(digests) if until_full else core.insert(digests)
-            result = InsertResult(await self._add_bits(entry, steps), core.over_capacity)
-            entry.unsaved = False  # its journal has logged every bit
+                await self._create(check_name(name), *self._make_plan(if_missing), is_implicit=True)
+            if exact_only:
+                self.require_exact(name)
+            return await self._contents(name).insert(digests, until_full)
         finally:
             self._locks.release(name)
-        if result.over_capacity and not was_over:
-            reason = " and cannot grow" if core.on_full == "grow" else ""
-            _logger.warning("filter %r is over capacity%s: its error rate is rising", name, reason)
-        return result
+
+    async def remove(self, name: str, digests: Bytes, may_drop: bool = False) -> bytearray:
+        """Take keys out of an exact filter, and flag those that were in.
+
+        With `may_drop`, a filter that an insert has created goes with its last key.
+        """
+        await self._persistence.throttle()
+        with self._removals.joining(name, digests) as (group, own_flags):
+            async with self._namespace.changing(name):
+                if group.removed is None and not group.has_failed:
+                    group.removed = await self._contents(name).remove(group.close())
+                if group.removed is None:
+                    removed = await self._contents(name).remove(digests)
+                else:
+                    removed = group.removed[own_flags]
+                if may_drop and (entry := self._index.find(name)) and _lapses(entry):
+                    await self._namespace.rebind({name: None})
+                return removed
 
     async def commit(self) -> None:
         await self._persistence.commit()
@@ -207,7 +211,13 @@ class Store:
 
     def size_of(self, name: str) -> int:
         entry = self._index.find(name)
-        return entry.require_core().charged_bytes if entry and not entry.damage else 0
+        return self._contents(name).charged_bytes if entry and not entry.damage else 0
+
+    def require_exact(self, name: str) -> None:
+        """Raise unless this filter's answers are exact."""
+        if (entry := self._index.entry(name)).exact is None:
+            entry.require_core()  # Of a damaged filter, not even the kind is known.
+            raise NotExactError(name, "be used as a set")
 
     async def ttl(self, name: str) -> float | None:
         return self._index.entry(name).ttl(self._clock())
@@ -217,7 +227,7 @@ class Store:
 
     async def plan(self, wanted: Mapping[str, object]) -> Preview:
         self.require_ready()
-        plan = make_plan(parse_spec(self._budget.total_bytes, **wanted))
+        _, plan = self._make_plan(wanted)
         return preview(plan, self._budget.free_bytes)
 
     async def server_stats(self) -> ServerStats:
@@ -240,12 +250,11 @@ class Store:
 
     async def create(self, name: str, wanted: Mapping[str, object]) -> tuple[FilterStats, bool]:
         """Create a filter unless it exists. Return its stats, and whether this call made it."""
-        spec = parse_spec(self._budget.total_bytes, **wanted)
-        plan = make_plan(spec)
+        spec, plan = self._make_plan(wanted)
         await self._persistence.throttle()
         async with self._namespace.changing(check_name(name)):
             if self._index.find(name):
-                require_same_plan(name, self._index.core(name).plan, plan)
+                require_same_plan(name, self._contents(name).created_plan, plan)
                 return self._describe(name), False
             await self._create(name, spec, plan)
             return self._describe(name), True
@@ -277,14 +286,11 @@ class Store:
             await self._namespace.set_metadata(entry, entry.metadata._replace(complete=True))
             return self._describe(name)
 
-    async def rebuild(self, name: str) -> FilterStats:
+    async def rebuild(self, name: str, wanted: Mapping[str, object] = _NO_FIELDS) -> FilterStats:
         """Start a rebuild, and return without waiting for it."""
-        if (mirror := self._index.entry(name).mirror) is None:
-            raise InvalidRequestError(
-                f"{quote(name)} follows no store that it could be rebuilt from"
-            )
-        mirror.rebuild()
-        return self._describe(name)
+        async with self._locks.hold(name):
+            await self._contents(name).rebuild(wanted)
+            return self._describe(name)
 
     async def drop(self, name: str) -> None:
         async with self._namespace.changing(name):
@@ -304,27 +310,17 @@ class Store:
 
     async def clear(self, name: str) -> FilterStats:
         async with self._namespace.changing(name):
-            entry, core = self._index.entry(name), self._index.core(name)
-            await self._namespace.begin_new_epoch(entry)
-            current_number = core.current_number()
-            await self._persistence.record_cleared(entry, current_number)
-            await run_cooperatively(core.clear(current_number))
-            self._persistence.confirm_applied(name)
+            contents = self._contents(name)
+            await self._namespace.begin_new_epoch(self._index.entry(name))
+            await contents.clear()
             return self._describe(name)
 
     async def shrink(
         self, name: str, memory: object = None, error_rate: object = None, dry_run: bool = False
     ) -> FilterStats:
         async with self._namespace.changing(name):
-            entry, core = self._index.entry(name), self._index.core(name)
-            change, predicted = await run_cooperatively(plan_shrink(core, name, memory, error_rate))
-            if change is None or dry_run:
-                return self._describe(name, predicted)
-            await self._persistence.record_shrunk(entry, change)
-            await run_cooperatively(apply(core, change))
-            self._persistence.confirm_applied(name)
-            await self._persistence.save_shrunk(entry)
-            return self._describe(name)
+            predicted = await self._contents(name).shrink(memory, error_rate, dry_run)
+            return self._describe(name, predicted)
 
     async def merge(self, name: str, sources: Sequence[str]) -> FilterStats:
         if followed := {*sources} & {mirror.name for mirror in self._mirrors} - {name}:
@@ -333,12 +329,8 @@ class Store:
                 "merge an import of its export"
             )
         async with self._namespace.changing(name, *sources):
-            entry, core = self._index.entry(name), self._index.core(name)
-            labelled = [(quote(each), self._index.core(each)) for each in dict.fromkeys(sources)]
-            cores = [core, *(source for _, source in labelled)]
-            await self._persistence.require_space_to_save(max(each.charged_bytes for each in cores))
-            await self._add_bits(entry, merge(core, labelled))
-            await self._persistence.save(entry)
+            contents = self._contents(name)
+            await contents.merge([self._index.entry(each) for each in dict.fromkeys(sources)])
             return self._describe(name)
 
     async def swap(self, name: str, other: str) -> FilterStats:
@@ -347,25 +339,17 @@ class Store:
             await self._namespace.rebind({name: self._index.entry(other), other: ours})
             return self._describe(name)
 
-    async def export(self, name: str) -> Export:
+    async def export(self, name: str) -> FilterFile:
         async with self._locks.hold(name):
-            if (mirror := self._index.entry(name).mirror) and (doubt := await mirror.fence()):
-                raise NotReadyError(f"{quote(name)} is not in step with its store ({doubt})")
-            return Export(self._index.core(name))
+            return await self._contents(name).export()
 
     async def import_(
-        self,
-        name: str,
-        read: Callable[[int], Awaitable[Bytes]],
-        size_bytes: int | None,
-        replace: bool = True,
+        self, name: str, read: Read, size_bytes: int | None, replace: bool = True
     ) -> tuple[FilterStats, bool]:
         """Create or replace a filter from its file. The old one serves until that is all in."""
         self._index.require_slot(check_name(name))
         self._namespace.refuse_if_followed(name)
-        core = await receive_filter(read, size_bytes, self._budget, self._clock)
-        core.redate()
-        entry = Entry(name, core)
+        entry = await self._builder.from_file(name, read, size_bytes)
         async with self._namespace.releasing_unless_named(entry), self._namespace.changing(name):
             created = self._index.find(name) is None
             if not (created or replace):
@@ -375,30 +359,37 @@ class Store:
             await self._namespace.assign({name: entry})
             return self._describe(name), created
 
-    async def _add_bits(self, entry: Entry, steps: Steps[T]) -> T:
-        """Run an insert or a merge, and leave the filter `unsaved` unless it was refused."""
-        await self._persistence.before_adding_bits(entry)
-        entry.unsaved = True
-        try:
-            return await run_cooperatively(steps)
-        except (FilterFullError, IncompatibleFiltersError, OverBudgetError):  # before any change
-            entry.unsaved = False
-            raise
+    def _contents(self, name: str) -> Contents:
+        """Return the operations for this filter's kind, or raise if the filter is damaged."""
+        entry = self._index.entry(name)
+        if entry.exact and not entry.damage:
+            return entry.exact
+        return OrdinaryContents(entry, self._persistence)
 
-    async def _create(self, name: str, spec: Spec, plan: Plan) -> None:
+    def _make_plan(self, wanted: Mapping[str, object]) -> tuple[Spec, Plan]:
+        spec = parse_spec(self._budget.total_bytes, **wanted)
+        self._persistence.check_plan(plan := make_plan(spec))
+        return spec, plan
+
+    async def _create(self, name: str, spec: Spec, plan: Plan, is_implicit: bool = False) -> None:
         check_fits(spec, plan, self._budget)
         with self._index.reserve_slot(name):
-            entry = Entry(
-                name, await run_cooperatively(Core.create(plan, self._budget, self._clock))
-            )
+            entry = await self._builder.from_plan(name, plan, is_implicit)
             async with self._namespace.releasing_unless_named(entry):
                 await self._persistence.record_created(entry)
                 await self._namespace.assign({name: entry})
 
     def _describe(self, name: str, predicted: Stats | None = None) -> FilterStats:
         entry = self._index.entry(name)
-        stats = predicted or describe(entry.require_core(), name)
-        values = {field: getattr(stats, field) for field in _STATS_FIELDS}
-        values |= {"epoch": entry.epoch, "complete": not entry.doubt(if_complete=True)}
         follow = entry.mirror.stats() if entry.mirror else None
-        return FilterStats(**values, ttl_seconds=entry.ttl(self._clock()), follow=follow)
+        return extend_stats(
+            predicted or self._contents(name).describe(name),
+            epoch=entry.epoch,
+            complete=not entry.doubt(if_complete=True),
+            ttl_seconds=entry.ttl(self._clock()),
+            **{"follow": follow, "rebuilding": follow.rebuilding} if follow else {},
+        )
+
+
+def _lapses(entry: Entry) -> bool:
+    return entry.exact is not None and entry.exact.lapses

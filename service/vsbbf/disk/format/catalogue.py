@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from vsbbf.disk.format.exact_state import ExactState
 from vsbbf.disk.format.records import FIRST_CHANGE, RecordKind, WalRecord
 from vsbbf.errors import InvalidNameError
 from vsbbf.store.entry import FilterMetadata
@@ -14,6 +15,7 @@ from vsbbf.store.names import check_name
 
 _NAME = struct.Struct("<QH")
 _STORED = struct.Struct("<QI")
+_NUMBER = struct.Struct("<Q")
 _METADATA = struct.Struct("<d?")
 
 
@@ -27,6 +29,8 @@ class FilterBase(NamedTuple):
     """A filter that starts empty has its header here, and no snapshot."""
     damage: str | None = None
     """This says why the filter cannot be served."""
+    exact: ExactState | None = None
+    """An exact filter has this, and no snapshot. Merges change it under the same number."""
 
 
 @dataclass(slots=True)
@@ -64,6 +68,11 @@ class Catalogue:
             base = FilterBase(number, header=rest)
         elif kind == RecordKind.STORED:
             base = FilterBase(*_STORED.unpack(rest))
+        elif kind == RecordKind.EXACT:
+            base = decode_exact(rest)
+            if not names:  # It has other runs, unless it was dropped while they were written.
+                is_known = filter_id in self.bases
+                return self.rebase(filter_id, base) if is_known else [(filter_id, base)]
         elif kind != RecordKind.NAMED or rest:
             raise ValueError(f"no record of kind {kind} has these {len(payload)} bytes")
         if base and list(names.values()) != [filter_id]:
@@ -79,7 +88,7 @@ class Catalogue:
     def rebase(self, filter_id: int, base: FilterBase) -> list[tuple[int, FilterBase]]:
         """Keep the later of two bases, and return the other."""
         old = self.bases.setdefault(filter_id, base)
-        if old.number == base.number:
+        if old is base or (old.number == base.number and not base.exact):
             return []
         older, self.bases[filter_id] = sorted((old, base), key=lambda each: each.number)
         return [(filter_id, older)]
@@ -94,6 +103,18 @@ def encode_names(ids: Mapping[str, int]) -> bytes:
 
 def encode_stored(base: FilterBase) -> bytes:
     return _STORED.pack(base.number, base.checksum)
+
+
+def encode_exact(base: FilterBase) -> bytes:
+    assert base.exact
+    return _NUMBER.pack(base.number) + base.exact.encode()
+
+
+def decode_exact(data: bytes) -> FilterBase:
+    (number,) = _NUMBER.unpack_from(data)
+    if number >= 2**62:
+        raise ValueError("it has an impossible number")
+    return FilterBase(number, exact=ExactState.decode(data[_NUMBER.size :]))
 
 
 def encode_metadata(metadata: FilterMetadata) -> bytes:

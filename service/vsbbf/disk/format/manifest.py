@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import struct
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,11 +14,13 @@ import orjson
 
 from vsbbf.disk.format import bit_flips
 from vsbbf.disk.format.catalogue import Catalogue, FilterBase, checked_metadata, checked_name
+from vsbbf.disk.format.exact_state import ExactState
 from vsbbf.disk.format.records import Segment
 from vsbbf.errors import Error
 from vsbbf.store.entry import NO_METADATA
 
-VERSION = 1
+VERSION = 2
+"""A manifest that lists no exact filter is written as version 1, which earlier releases read."""
 
 _FIRST_LINE = re.compile(rb"vsbbf data (\d{1,9}) ([0-9a-f]{8})\n")
 _FIRST_LINE_BYTES = len("vsbbf data 1 00000000\n")
@@ -45,7 +48,9 @@ class Manifest(NamedTuple):
             if (base := bases.get(each))
         }
         salt, index = self.first_segment
-        body = orjson.dumps({"salt": salt, "segment": index, "filters": filters}) + b"\n"
+        exact = {str(each): base.exact.encode().hex() for each, base in bases.items() if base.exact}
+        fields = {"salt": salt, "segment": index, "filters": filters}
+        body = orjson.dumps({"exact": exact} | fields if exact else fields) + b"\n"
         return _first_line(body) + body
 
     @classmethod
@@ -66,11 +71,13 @@ class Manifest(NamedTuple):
                 catalogue.metadata[filter_id] = checked_metadata(*metadata)
                 catalogue.ids[checked_name(name)] = _whole(filter_id)
                 damage = None if damage is None else str(damage)
+                state = fields.get("exact", {}).get(str(filter_id))
+                exact = None if state is None else ExactState.decode(bytes.fromhex(state))
                 catalogue.bases[filter_id] = FilterBase(
-                    _whole(number), _whole(checksum), None, damage
+                    _whole(number), _whole(checksum), None, damage, exact
                 )
             return cls(Segment(_whole(fields["salt"]), _whole(fields["segment"])), catalogue)
-        except (TypeError, LookupError, AttributeError) as error:
+        except (TypeError, LookupError, AttributeError, struct.error) as error:
             raise ValueError(f"it is malformed ({error!r})") from None
 
 
@@ -133,7 +140,8 @@ def _differ_by_one_bit(one: bytes, other: bytes) -> bool:
 
 
 def _first_line(body: bytes) -> bytes:
-    return b"vsbbf data %d %08x\n" % (VERSION, zlib.crc32(body))
+    version = VERSION if body.startswith(b'{"exact":') else 1
+    return b"vsbbf data %d %08x\n" % (version, zlib.crc32(body))
 
 
 def _whole(value: object) -> int:

@@ -6,7 +6,8 @@ from vsbbf.disk.format.records import RecordKind
 from vsbbf.filter.changes import Change, Cleared, Counted, Grew, Inserted, Renewed, Shrunk
 from vsbbf.filter.format.header import LAYER, MAX_COUNT, decode_layer, encode_layer
 from vsbbf.filter.spec import ON_FULL, parse_error_rate
-from vsbbf.kernel.buffers import DIGEST_BYTES
+from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
+from vsbbf.kernel.exact_layout import ADDED, REMOVED
 
 MALFORMED = (ValueError, LookupError, struct.error)
 """Reading a payload raises one of these when it makes no sense."""
@@ -52,3 +53,12 @@ def decode_change(kind: int, payload: bytes) -> Change:
             plans = [decode_layer(layer).plan for layer in layers]
             return Shrunk(plans, parse_error_rate(error_rate), ON_FULL[on_full])
     raise ValueError(f"no record of kind {kind} has these {len(payload)} bytes")
+
+
+def decode_key_change(kind: int, payload: bytes) -> tuple[Bytes, int]:
+    """Return the digests of an exact filter's record, and the state that it gives them."""
+    if kind == RecordKind.INSERTED and len(payload) % DIGEST_BYTES == 2:
+        return memoryview(payload)[2:], ADDED
+    if kind == RecordKind.REMOVED and len(payload) % DIGEST_BYTES == 0:
+        return payload, REMOVED
+    raise ValueError(f"no record of kind {kind} of an exact filter has these {len(payload)} bytes")

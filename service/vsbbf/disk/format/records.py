@@ -33,12 +33,15 @@ class RecordKind(IntEnum):
     STORED = 4
     NAMED = 5
     METADATA = 6
+    EXACT = 7
+    """An exact filter begins, or has other runs from here on."""
     INSERTED = 16
     COUNTED = 17
     GREW = 18
     RENEWED = 19
     CLEARED = 20
     SHRUNK = 21
+    REMOVED = 22
 
 
 FIRST_CHANGE = RecordKind.INSERTED

@@ -7,6 +7,7 @@ that inserts go on meanwhile. It has five steps, in this order:
 2. Every filter that has changed is written to a snapshot, from its live bits. A snapshot may
    thus hold some later inserts too. That is harmless, since an insert can be repeated.
    A filter that is cleared or shrunk meanwhile is written again, and this time its writers wait.
+   An exact filter only writes its buffers to a run.
 3. The log is synced, so that no snapshot is ahead of it.
 4. The manifest is replaced by one that points to these snapshots and to the new segment.
 5. Only then are the older segments and snapshots deleted.
@@ -21,6 +22,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vsbbf.disk.directory import Directory, SyncError
+from vsbbf.disk.exact.exact_filter import exact_filter_of
+from vsbbf.disk.exact.run_files import RunFiles
 from vsbbf.disk.format.catalogue import Catalogue, FilterBase
 from vsbbf.disk.format.manifest import Manifest
 from vsbbf.disk.format.records import RecordKind, Segment, WalRecord
@@ -33,10 +36,13 @@ from vsbbf.store.entry import Entry
 from vsbbf.store.locks import NameLocks
 
 
-def is_dirty(entry: Entry, catalogue: Catalogue) -> bool:
-    """Return whether the filter needs the log, because no snapshot has all of it."""
-    base = catalogue.bases[entry.id]
-    return bool(entry.core) and (base.header is not None or entry.last_record_number > base.number)
+def dirty_bytes(entry: Entry, catalogue: Catalogue) -> int:
+    """Return how much a checkpoint would write for a filter, which is 0 if it needs no log."""
+    if entry.core:
+        base = catalogue.bases[entry.id]
+        is_dirty = base.header is not None or entry.last_record_number > base.number
+        return entry.core.charged_bytes if is_dirty else 0
+    return exact.unsaved_bytes if (exact := exact_filter_of(entry)) else 0
 
 
 class _SegmentStart(NamedTuple):
@@ -58,22 +64,24 @@ class Checkpoints:
         entries: dict[int, Entry],
         locks: NameLocks,
         require_applied: Callable[[str], None],
+        run_files: RunFiles,
     ) -> None:
         self.catalogue = catalogue
         """This is the catalogue as a recovery would find it, at the last record that is on disk."""
         self.retired_cost = 0
         """This is the replay cost of the records that have been deleted."""
-        self._directory, self._wal = directory, wal
+        self._directory, self._wal, self._run_files = directory, wal, run_files
         self._entries, self._locks, self._require_applied = entries, locks, require_applied
         self._segment_start: _SegmentStart | None = None
 
-    def dirty_entries(self) -> list[Entry]:
-        """Return the filters that a checkpoint would write."""
-        return [entry for entry in self._entries.values() if is_dirty(entry, self.catalogue)]
+    def dirty_entries(self) -> dict[Entry, int]:
+        """Return the filters that a checkpoint would write, each with the size of that."""
+        sizes = ((entry, dirty_bytes(entry, self.catalogue)) for entry in self._entries.values())
+        return {entry: size_bytes for entry, size_bytes in sizes if size_bytes}
 
     def apply_record(self, record: WalRecord) -> None:
         """Apply a record about the catalogue, now that it is on disk."""
-        remove_later(self._forget(self.catalogue.apply(record)))
+        self._run_files.discard(self._forget(self.catalogue.apply(record)))
 
     async def take(self, new_segment: bool = True) -> None:
         """Take a checkpoint. A start after damage has its new segment, and skips steps 1 and 3."""
@@ -127,8 +135,11 @@ class Checkpoints:
         """Snapshot a filter if it needs that. Return its base, or None if it is gone."""
         exclusive = False
         while entry := self._entries.get(filter_id):
-            if not is_dirty(entry, self.catalogue):
+            if not dirty_bytes(entry, self.catalogue):
                 return self.catalogue.bases[filter_id]
+            if exact := exact_filter_of(entry):
+                await exact.flush()  # This puts its new base into the catalogue.
+                return self.catalogue.bases.get(filter_id)
             name = entry.name
             async with AsyncExitStack() as stack:
                 await stack.enter_async_context(self._locks.hold(name))
@@ -147,11 +158,13 @@ class Checkpoints:
         return None
 
     def _forget(self, bases: Iterable[tuple[int, FilterBase]]) -> list[Path]:
-        """Forget the filters that are gone, and return the snapshot files of these bases."""
+        """Forget the filters that are gone, and return the files that only these bases have."""
         paths = []
         for filter_id, base in bases:
-            if filter_id not in self.catalogue.bases:
+            if (current := self.catalogue.bases.get(filter_id)) is None:
                 self._entries.pop(filter_id, None)
-            if base.header is None:
-                paths.append(self._directory.snapshot_path(filter_id, base.number))
+            kept = self._directory.files_of(filter_id, current) if current and current.exact else []
+            paths += [
+                path for path in self._directory.files_of(filter_id, base) if path not in kept
+            ]
         return paths

@@ -31,6 +31,7 @@ LAST_CHECKPOINT_FILTERS = 200
 
 _DISK_SHARE = 4
 """On a small disk, a checkpoint is due when the log takes one part in this many of the room."""
+_CHEAP_RATIO = 8
 _MANIFEST_BYTES_PER_FILTER = 256
 _NO_ROOM = "there is no room for the filters that have changed"
 
@@ -59,7 +60,7 @@ class MaintenanceScheduler:
         self._due_bytes = self._due_size(free_bytes(directory.path), dirty_bytes=0)
         self._failure: str | None = None
         self._retry_seconds = RETRY_SECONDS
-        self._space_was_freed = self._stopping = False
+        self._space_was_freed = self._stopping = self._takes_cheap_checkpoint = False
         self._wanted = asyncio.Event()
         self._task = asyncio.create_task(self._run())
         wal.on_full = self.note_freed
@@ -88,6 +89,11 @@ class MaintenanceScheduler:
         if due and not self._failure:
             self._wanted.set()
         return due
+
+    def checkpoint_if_cheap(self) -> None:
+        """Take a checkpoint before it is due, if that would write far less than it deletes."""
+        self._takes_cheap_checkpoint = True
+        self._wanted.set()
 
     def note_freed(self) -> None:
         """Note that some of the log may not be needed. If writes are being refused, reclaim it."""
@@ -133,6 +139,7 @@ class MaintenanceScheduler:
                 self._note_failure(cause_of(error), error if is_bug else None)
 
     async def _checkpoint_if_due(self, is_last: bool) -> None:
+        takes_cheap_one, self._takes_cheap_checkpoint = self._takes_cheap_checkpoint, False
         free = await in_thread(free_bytes, self._directory.path)
         dirty_filters, dirty_bytes = self._measure_dirty()
         self._due_bytes = self._due_size(free, dirty_bytes)
@@ -140,7 +147,10 @@ class MaintenanceScheduler:
             is_due = 0 < dirty_filters <= LAST_CHECKPOINT_FILTERS
             is_due &= dirty_bytes <= LAST_CHECKPOINT_BYTES
         else:
-            is_due = self.replay_cost >= self._due_bytes
+            is_due = self.replay_cost >= self._due_bytes or (
+                takes_cheap_one
+                and self.replay_cost > _CHEAP_RATIO * self._needed_bytes(dirty_bytes)
+            )
         if not is_due:
             self._failure = None
         elif (needed_bytes := self._needed_bytes(dirty_bytes)) <= free:
@@ -179,7 +189,7 @@ class MaintenanceScheduler:
     def _measure_dirty(self) -> tuple[int, int]:
         """Return how many filters a checkpoint would write, and their size."""
         dirty = self._checkpoints.dirty_entries()
-        return len(dirty), sum(entry.core.charged_bytes for entry in dirty if entry.core)
+        return len(dirty), sum(dirty.values())
 
     def _needed_bytes(self, dirty_bytes: int) -> int:
         filters = len(self._checkpoints.catalogue.ids)

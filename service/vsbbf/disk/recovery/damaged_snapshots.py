@@ -9,8 +9,15 @@ import numpy as np
 from vsbbf.disk.format import bit_flips
 from vsbbf.errors import InvalidFileError
 from vsbbf.filter.core import Core
-from vsbbf.filter.format.header import CHECKSUM, PREAMBLE, decode_header, filter_charge, header_size
-from vsbbf.filter.format.stream import add_layers, checksum_seed
+from vsbbf.filter.format.header import (
+    CHECKSUM,
+    PREAMBLE,
+    checksum_seed,
+    decode_header,
+    filter_charge,
+    header_size,
+)
+from vsbbf.filter.format.stream import add_layers
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.steps import finish

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vsbbf.disk.format.records import Segment
-from vsbbf.disk.maintenance.checkpoints import is_dirty
+from vsbbf.disk.maintenance.checkpoints import dirty_bytes
 from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.disk.space_reserve import SpaceReserve, is_out_of_space
 from vsbbf.disk.threads import remove
@@ -49,8 +49,7 @@ def _make_room(scan: DirectoryScan, reserve: SpaceReserve, entries: Iterable[Ent
     """Borrow from the reserve if the disk is full. Leaving a damaged log takes a checkpoint."""
     needed_bytes = 2 * len(scan.found_manifest.data)
     if scan.damage:
-        dirty = (each for each in entries if is_dirty(each, scan.catalogue))
-        needed_bytes += sum(each.core.charged_bytes for each in dirty if each.core)
+        needed_bytes += sum(dirty_bytes(each, scan.catalogue) for each in entries)
     try:
         reserve.release(reserve.require_loan(needed_bytes))
     except OSError:
@@ -62,7 +61,7 @@ def _make_room(scan: DirectoryScan, reserve: SpaceReserve, entries: Iterable[Ent
 
 
 def _keep_damaged_files(scan: DirectoryScan) -> list[Path]:
-    """Keep all that a salvage could use, and return the snapshots among it, to be deleted."""
+    """Keep all that a salvage could use, and return its snapshots and runs, to be deleted."""
     directory, bases, intact_ids = scan.directory, scan.catalogue.bases, scan.intact_ids()
     paths = list(scan.found_manifest.damaged)
     if scan.damage:
@@ -73,9 +72,10 @@ def _keep_damaged_files(scan: DirectoryScan) -> list[Path]:
             for filter_id, number in directory.snapshots()
             if filter_id not in intact
         ]
+        snapshots += [directory.run_path(*run) for run in directory.runs() if run[0] not in intact]
     else:  # an earlier release left the snapshots of damaged filters where they were
-        set_aside = (scan.snapshot_path(each) for each in bases if bases[each].damage)
-        snapshots = list(filter(Path.exists, set_aside))
+        set_aside = (directory.files_of(each, base) for each, base in bases.items() if base.damage)
+        snapshots = [path for paths in set_aside for path in paths if path.exists()]
     if scan.damage or snapshots:
         paths = [*{*paths, *directory.manifest_paths}, *snapshots]
     if any(map(Path.exists, paths)):

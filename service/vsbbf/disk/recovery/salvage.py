@@ -30,6 +30,7 @@ from vsbbf.disk.format.records import (
 )
 from vsbbf.disk.recovery.damaged_snapshots import SalvagedSnapshot, read_damaged_snapshot
 from vsbbf.disk.recovery.layer_outline import LayerOutline
+from vsbbf.disk.recovery.salvaging_runs import RunSalvage
 from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.errors import InvalidFileError
 from vsbbf.filesystem import write_file
@@ -86,6 +87,7 @@ class Salvage:
         self._snapshots: dict[int, list[int]] = defaultdict(list)
         for filter_id, number in self._directory.snapshots():
             self._snapshots[filter_id].append(number)
+        self._with_runs = {filter_id for filter_id, _ in self._directory.runs()}
         self._places: dict[int, list[_Place]] = defaultdict(list)
         for segment, offset, found in scan.scan_again():
             if isinstance(found, FlippedBit) or not found.filter_id:
@@ -96,18 +98,35 @@ class Salvage:
     def write_all(self, folder: Path) -> Iterator[Salvaged]:
         names = {filter_id: name for name, filter_id in self._scan.catalogue.ids.items()}
         # Only a gap can explain files or records of a filter that has no name.
-        nameless = {*self._snapshots, *self._places} if self._has_gap else set()
+        nameless = {*self._snapshots, *self._with_runs, *self._places} if self._has_gap else set()
         for filter_id in sorted({*names, *nameless - self._scan.dropped_ids}):
             result = Salvaged(filter_id, names.get(filter_id))
-            if core := self._rebuild(result):
-                stem = quote(result.name or "unnamed", safe="")[:_MAX_NAME_CHARACTERS]
-                result.path = folder / f"{filter_id}-{stem}.vsbbf"
-                write_file(result.path, Export(core))
+            stem = quote(result.name or "unnamed", safe="")[:_MAX_NAME_CHARACTERS]
+            path = folder / f"{filter_id}-{stem}.vsbbf"
+            base = self._scan.catalogue.bases.get(filter_id, FilterBase(0))
+            if base.exact or filter_id in self._with_runs:
+                self._write_exact(result, base, path)
+            elif core := self._rebuild(result, base):
+                write_file(path, Export(core))
+                result.path = path
                 finish(core.release())
             yield result
 
-    def _rebuild(self, result: Salvaged) -> Core | None:
-        base = self._scan.catalogue.bases.get(result.filter_id, FilterBase(0))
+    def _write_exact(self, result: Salvaged, base: FilterBase, path: Path) -> None:
+        records = (each for each in self._records(result.filter_id) if each[0].number > base.number)
+        remains = RunSalvage(self._directory, result.filter_id, base.exact, records, self._has_gap)
+        write_file(path, remains.chunks())
+        result.path, result.remarks = path, list(dict.fromkeys(remains.remarks))
+        result.losses = list(dict.fromkeys([*remains.losses, *self._losses_of_the_log(result)]))
+
+    def _losses_of_the_log(self, result: Salvaged) -> list[str]:
+        if self._has_gap:
+            return ["whatever a lost part of the log held for it"]
+        if result.filter_id in self._scan.set_aside_before:
+            return ["the keys that were in the log when a start set it aside"]
+        return []
+
+    def _rebuild(self, result: Salvaged, base: FilterBase) -> Core | None:
         core, number = self._load_base(result, base)
         if core is None:
             return self._from_log_alone(result)
@@ -123,10 +142,7 @@ class Salvage:
                 result.losses.append("keys that came after a change to its layers, which is lost")
         if damaged_keys:
             result.losses.append(f"some of the {damaged_keys:,} keys in its damaged records")
-        if self._has_gap:
-            result.losses.append("whatever a lost part of the log held for it")
-        elif result.filter_id in self._scan.set_aside_before:
-            result.losses.append("the keys that were in the log when a start set it aside")
+        result.losses += self._losses_of_the_log(result)
         for generation in core.generations:
             generation.count = min(generation.count, sum(each.count for each in generation.layers))
         if base.damage:

@@ -76,6 +76,9 @@ class DirectoryScan:
             elif filter_id not in self.catalogue.bases:
                 self._note_loss(f"{self.directory.log_path}: nothing says what filter {name!r} is")
                 self.catalogue.bases[filter_id] = FilterBase(0)
+        for base in self.catalogue.bases.values():
+            runs = base.exact.runs if base.exact else ()
+            self.last_number = max([self.last_number, *(run.number for run in runs)])
         for bad_bytes, cause in self._lost:
             for filter_id, base in list(self.catalogue.bases.items()):
                 if bad_bytes.filter_id is None or (
@@ -99,10 +102,10 @@ class DirectoryScan:
         return self.directory.snapshot_path(filter_id, self.catalogue.bases[filter_id].number)
 
     def files(self) -> set[Path]:
-        """Return the segments and snapshots that are in use."""
+        """Return the segments, snapshots and runs that are in use."""
         serials = range(self.first_segment.serial, self.last_segment.serial + 1)
-        snapshots = map(self.snapshot_path, self.catalogue.bases)
-        return {*map(self.directory.segment_path, serials), *snapshots}
+        of_filters = (self.directory.files_of(*each) for each in self.catalogue.bases.items())
+        return {*map(self.directory.segment_path, serials)}.union(*of_filters)
 
     def intact_ids(self) -> list[int]:
         """Return the filters without known damage, in the order of their bases."""
@@ -192,7 +195,7 @@ class DirectoryScan:
         if record.kind < FIRST_CHANGE:
             freed = self.catalogue.apply(record)
             self.dropped_ids |= {each for each, _ in freed if each not in self.catalogue.bases}
-        elif record.kind not in (RecordKind.INSERTED, RecordKind.COUNTED):
+        elif record.kind not in (RecordKind.INSERTED, RecordKind.COUNTED, RecordKind.REMOVED):
             change = decode_change(record.kind, record.payload)
             place = self._place(segment, offset)
             self._layer_changes.append((record.number, record.filter_id, change, place))
@@ -202,6 +205,9 @@ class DirectoryScan:
         steps: list[tuple[int, int]] = []
         for filter_id in self.intact_ids():
             base, path = self.catalogue.bases[filter_id], self.snapshot_path(filter_id)
+            if base.exact:  # Its bits are built once the whole log is replayed.
+                steps.append((self.last_number + 1, base.exact.header.plan.charged_bytes))
+                continue
             try:
                 header = read_header(path) if base.header is None else decode_header(base.header)
             except (OSError, ValueError) as error:

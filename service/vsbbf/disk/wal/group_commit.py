@@ -27,6 +27,8 @@ class Proposal(NamedTuple):
 
     on_durable: Callable[[WalRecord], None]
     done: asyncio.Future[None] | None = None
+    must_sync: bool = True
+    """Without this, it is only as safe as --fsync makes an insert."""
 
 
 class QueuedRecord(NamedTuple):
@@ -99,7 +101,7 @@ class GroupCommitThread:
                 self._sync_always
                 or now >= sync_due
                 or unsynced_bytes >= _UNSYNCED_BYTES
-                or any(item.proposal for item in group)
+                or any(item.proposal and item.proposal.must_sync for item in group)
             )
             try:
                 self._write(group, sync)

@@ -11,9 +11,9 @@ records cannot be withdrawn, since a later insert would find their bits set and 
 wait in a backlog, and no commit succeeds until all of it has been written.
 
 If the cause is a full disk, the proposals that `may_use_reserve` pass the backlog. Each kind is
-safe for its own reason. After a drop, a clear or a snapshot, the filter's earlier records are not
-needed. After a shrink its inserts set the same bits as before, unless the backlog changes its
-layers, and then the shrink does not pass. Metadata, syncs and new segments touch no bits.
+safe for its own reason. After a drop, a clear, a snapshot or a new run, the records that it covers
+are not needed. After a shrink its inserts set the same bits as before, unless the backlog changes
+its layers, and then the shrink does not pass. Metadata, syncs and new segments touch no bits.
 
 Wherever it is unknown what the disk holds, as after a failed sync, the log halts. It takes nothing
 more until a restart, which reads what is really there.
@@ -132,13 +132,14 @@ class Wal:
         payload: bytes = b"",
         on_durable: Callable[[WalRecord], None] = lambda _: None,
         may_use_reserve: bool = False,
+        must_sync: bool = True,
     ) -> None:
         """Put a record on disk before it happens. `on_durable` is called in log order."""
         self.require_writable(may_use_reserve)
         record, done = self._new_record(kind, filter_id, payload), self._loop.create_future()
         self._proposals.add(done)
         try:
-            self._enqueue(record, Proposal(on_durable, done), may_use_reserve)
+            self._enqueue(record, Proposal(on_durable, done, must_sync), may_use_reserve)
             await done
         finally:
             self._proposals.discard(done)

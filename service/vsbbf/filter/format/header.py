@@ -14,10 +14,13 @@ from vsbbf.filter.core import Core
 from vsbbf.filter.sizing.plan import MAX_LAYERS, LayerPlan, Plan
 from vsbbf.filter.sizing.shape import WORD_BITS, Shape, block_spans
 from vsbbf.filter.spec import MAX_BITS, MAX_HASHES, MIN_BITS, MIN_HASHES, ON_FULL, OnFull, Window
+from vsbbf.kernel.buffers import Bytes
 from vsbbf.memory.budget import FILTER_BOOKKEEPING_BYTES, layer_charge
 
 MAGIC = b"\x89VSBBF\r\n"
 VERSION = 1
+EXACT_VERSION = 2
+"""An exact filter's file has this version, and exact_file.py has its layout."""
 PREAMBLE = struct.Struct("<8sII")
 CHECKSUM = struct.Struct("<I")
 _ALIGNMENT = 64
@@ -111,8 +114,13 @@ def encode_header(header: Header) -> bytes:
     for each in header.generations:
         body += _GENERATION.pack(each.number, each.count, each.over_capacity, len(each.layers))
         body += b"".join(encode_layer(layer, count) for layer, count in each.layers)
+    return seal_header(body, VERSION)
+
+
+def seal_header(body: bytes, version: int) -> bytes:
+    """Put the preamble before a header's fields, and padding and the checksum after them."""
     body += bytes(-(PREAMBLE.size + len(body) + CHECKSUM.size) % _ALIGNMENT)
-    checked = PREAMBLE.pack(MAGIC, VERSION, PREAMBLE.size + len(body) + CHECKSUM.size) + body
+    checked = PREAMBLE.pack(MAGIC, version, PREAMBLE.size + len(body) + CHECKSUM.size) + body
     return checked + CHECKSUM.pack(zlib.crc32(checked))
 
 
@@ -131,33 +139,48 @@ def header_size(preamble: bytes) -> int:
         raise InvalidFileError(
             "this is not a vsbbf filter file: it must come from an export or from Filter.save"
         )
-    if version > VERSION:
+    if version > EXACT_VERSION:
         raise InvalidFileError(
             f"the file has format version {version}, and this vsbbf reads up to version "
-            f"{VERSION}: upgrade vsbbf"
+            f"{EXACT_VERSION}: upgrade vsbbf"
         )
-    _check("format version", version, version >= 1)
-    _check("header size", size, 0 < size <= _MAX_HEADER_BYTES and size % _ALIGNMENT == 0)
+    check_field("format version", version, version >= 1)
+    check_field("header size", size, 0 < size <= _MAX_HEADER_BYTES and size % _ALIGNMENT == 0)
     return int(size)
+
+
+def is_exact(preamble: Bytes) -> bool:
+    return PREAMBLE.unpack_from(preamble)[:2] == (MAGIC, EXACT_VERSION)
+
+
+def checked_body(data: bytes) -> bytes:
+    """Return what a header has between its preamble and its checksum, if that matches."""
+    checked, stored = data[: -CHECKSUM.size], data[-CHECKSUM.size :]
+    if CHECKSUM.pack(zlib.crc32(checked)) != stored:
+        raise InvalidFileError("the file's header fails its checksum: get an intact copy")
+    return checked[PREAMBLE.size :]
+
+
+def checksum_seed(header: bytes) -> int:
+    """Return the seed of the later checksums. It is the header's own, which ties them together."""
+    return int.from_bytes(header[-CHECKSUM.size :], "little")
 
 
 def decode_header(data: bytes) -> Header:
     """Check the checksum and then every field, since a checksum is no proof of sane values."""
-    checked, stored = data[: -CHECKSUM.size], data[-CHECKSUM.size :]
-    if CHECKSUM.pack(zlib.crc32(checked)) != stored:
-        raise InvalidFileError("the file's header fails its checksum: get an intact copy")
-    fields = _Fields(checked[PREAMBLE.size :])
+    fields = _Fields(checked_body(data))
+    check_field("format version", EXACT_VERSION, not is_exact(data))
     *values, expansion = fields.take(_FILTER)
     capacity, rate, bits, hashes, seconds, spans, planned, on_full, rate_now = values
-    _check("expansion", expansion, expansion <= spec.MAX_EXPANSION)
-    _check_geometry(bits, hashes, capacity)
+    check_field("expansion", expansion, expansion <= spec.MAX_EXPANSION)
+    check_geometry(bits, hashes, capacity)
     for each in (rate, rate_now):
-        _check("error rate", each, spec.MIN_ERROR_RATE <= each <= spec.MAX_ERROR_RATE)
+        check_field("error rate", each, spec.MIN_ERROR_RATE <= each <= spec.MAX_ERROR_RATE)
     for each in (planned, on_full):
-        _check("on_full", each, each < len(ON_FULL))
-    _check("window generations", spans, spans <= spec.MAX_GENERATIONS)
+        check_field("on_full", each, each < len(ON_FULL))
+    check_field("window generations", spans, spans <= spec.MAX_GENERATIONS)
     sane = spec.MIN_WINDOW_SECONDS <= seconds <= spec.MAX_WINDOW_SECONDS if spans else seconds == 0
-    _check("window seconds", seconds, sane)
+    check_field("window seconds", seconds, sane)
     window = Window(seconds, spans) if spans else None
     plan = Plan(capacity, rate, bits, hashes, ON_FULL[planned], window, expansion or None)
 
@@ -165,9 +188,9 @@ def decode_header(data: bytes) -> Header:
     first_shapes = {generation.layers[0].plan.shape for generation in generations}
     first = first_shapes.pop()
     alike = not first_shapes and (first.length_bits, first.hashes) == (bits, hashes)
-    _check("first layer", "unlike the plan", alike)
+    check_field("first layer", "unlike the plan", alike)
     padding = fields.rest()
-    _check("padding", f"{len(padding)} bytes", len(padding) < _ALIGNMENT and not any(padding))
+    check_field("padding", f"{len(padding)} bytes", len(padding) < _ALIGNMENT and not any(padding))
     return Header(plan, rate_now, ON_FULL[on_full], generations)
 
 
@@ -179,7 +202,7 @@ class _Fields:
         self._at = 0
 
     def take(self, layout: struct.Struct) -> tuple[Any, ...]:
-        _check("header size", "too small", self._at + layout.size <= len(self._data))
+        check_field("header size", "too small", self._at + layout.size <= len(self._data))
         self._at += layout.size
         return layout.unpack_from(self._data, self._at - layout.size)
 
@@ -190,42 +213,42 @@ class _Fields:
 def _decode_generation(fields: _Fields, plan: Plan, slot: int) -> GenerationRecord:
     number, count, over_capacity, layer_count = fields.take(_GENERATION)
     check_generation_number(plan, number, slot)
-    _check("over_capacity", over_capacity, over_capacity <= 1)
-    _check("number of layers", layer_count, 1 <= layer_count <= MAX_LAYERS)
+    check_field("over_capacity", over_capacity, over_capacity <= 1)
+    check_field("number of layers", layer_count, 1 <= layer_count <= MAX_LAYERS)
     layers = [decode_layer(fields.take(LAYER)) for _ in range(layer_count)]
-    _check("count", count, count <= sum(held for _, held in layers))
+    check_field("count", count, count <= sum(held for _, held in layers))
     return GenerationRecord(number, count, bool(over_capacity), layers)
 
 
 def check_generation_number(plan: Plan, number: int, slot: int) -> None:
     window = plan.window
     latest = _MAX_TIME_SECONDS * window.generations / window.seconds if window else 0
-    _check("generation number", number, abs(number) <= latest and number % plan.slots == slot)
+    check_field("generation number", number, abs(number) <= latest and number % plan.slots == slot)
 
 
 def decode_layer(values: tuple[Any, ...]) -> LayerRecord:
     """Return a layer's plan and count from the fields of `LAYER`, after checking them."""
     bits, hashes, capacity, allowance, count, powers = values
-    _check_geometry(bits, hashes, capacity)
-    _check("allowance", allowance, 0 < allowance <= spec.MAX_ERROR_RATE)
-    _check("count", count, count <= MAX_COUNT)
+    check_geometry(bits, hashes, capacity)
+    check_field("allowance", allowance, 0 < allowance <= spec.MAX_ERROR_RATE)
+    check_field("count", count, count <= MAX_COUNT)
     spans = block_spans(bits)
     sizes = tuple(1 << power if power else 0 for power in powers[: len(spans)])
     fit = all(
         not size or WORD_BITS <= size <= span for size, span in zip(sizes, spans, strict=True)
     )
-    _check("block sizes", list(powers.rstrip(b"\0")), fit and any(sizes))
-    _check("block sizes", "more than the blocks", not any(powers[len(spans) :]))
+    check_field("block sizes", list(powers.rstrip(b"\0")), fit and any(sizes))
+    check_field("block sizes", "more than the blocks", not any(powers[len(spans) :]))
     return LayerRecord(LayerPlan(Shape(bits, hashes, sizes), capacity, allowance), count)
 
 
-def _check_geometry(bits: int, hashes: float, capacity: int) -> None:
-    _check("bits", bits, MIN_BITS <= bits <= MAX_BITS and bits % WORD_BITS == 0)
-    _check("hashes", hashes, MIN_HASHES <= hashes <= MAX_HASHES)
-    _check("capacity", capacity, 1 <= capacity <= spec.MAX_CAPACITY)
+def check_geometry(bits: int, hashes: float, capacity: int) -> None:
+    check_field("bits", bits, MIN_BITS <= bits <= MAX_BITS and bits % WORD_BITS == 0)
+    check_field("hashes", hashes, MIN_HASHES <= hashes <= MAX_HASHES)
+    check_field("capacity", capacity, 1 <= capacity <= spec.MAX_CAPACITY)
 
 
-def _check(field: str, value: object, sane: bool) -> None:
+def check_field(field: str, value: object, sane: bool) -> None:
     if not sane:
         raise InvalidFileError(
             f"the file's header has an impossible {field} ({value}): get an intact copy"

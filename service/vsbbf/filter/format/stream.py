@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import AsyncIterator, Callable, Generator, Iterator
 from contextlib import closing
 from typing import TypeAlias
 
@@ -11,15 +11,18 @@ import numpy as np
 
 from vsbbf.errors import FilterChangedError, InvalidFileError
 from vsbbf.filter.core import Core
+from vsbbf.filter.format import exact_file
 from vsbbf.filter.format.header import (
     CHECKSUM,
     PREAMBLE,
     Header,
+    checksum_seed,
     decode_header,
     encode_header,
     filter_charge,
     header_of,
     header_size,
+    is_exact,
 )
 from vsbbf.filter.layer import Layer
 from vsbbf.filter.sizing.plan import LayerPlan
@@ -58,6 +61,10 @@ class Export:
         self._check_unchanged()
         yield bytes(checksums)
 
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        for chunk in self:
+            yield chunk
+
     def _check_unchanged(self) -> None:
         if self._core.removals != self._removals:
             raise FilterChangedError(
@@ -78,16 +85,31 @@ def read_filter(
     its bits. Otherwise memory is taken once the header, size and budget have been checked, and
     only touched as the bits arrive. Closing the generator early gives it back. With `may_go_on`,
     the file is part of a longer stream, and nothing after it is read.
+
+    An exact filter's file gives an ordinary filter that has all its keys.
     """
-    data = bytes((yield from _take(PREAMBLE.size, "header")))
-    data += bytes((yield from _take(header_size(data) - len(data), "header")))
+    data = yield from take_header()
+    return (yield from read_after_header(data, size_bytes, budget, clock, mapped, may_go_on))
+
+
+def read_after_header(
+    data: bytes,
+    size_bytes: int | None,
+    budget: Budget,
+    clock: Clock,
+    mapped: memoryview | None = None,
+    may_go_on: bool = False,
+) -> FileReader:
+    """Do as `read_filter` does, with the header that `take_header` has returned."""
+    if is_exact(data):
+        if mapped is not None:
+            raise InvalidFileError(
+                "an exact filter's file has digests and no bits, so it cannot be mapped: load it "
+                "without mmap, and save that"
+            )
+        return (yield from _build_from_digests(data, size_bytes, budget, clock, may_go_on))
     header = decode_header(data)
-    expected = _file_size(len(data), header.layer_plans)
-    if size_bytes is not None and size_bytes != expected:
-        raise InvalidFileError(
-            f"the file is {'truncated' if size_bytes < expected else 'padded'}: it has "
-            f"{size_bytes:,} bytes, and its header describes {expected:,}. Get an intact copy"
-        )
+    check_size(size_bytes, expected := _file_size(len(data), header.layer_plans))
     if mapped is None:
         budget.require(filter_charge(header.layer_plans))
 
@@ -98,13 +120,50 @@ def read_filter(
             for _ in layer.allocate():
                 yield 0  # Asking for nothing is how a reader pauses.
         yield from _read_bits(core.layers, data, copy=mapped is None)
-        if not may_go_on and (yield 1):
-            raise InvalidFileError(
-                f"the file is padded: it goes on after its {expected:,} bytes. Get an intact copy"
-            )
+        if not may_go_on:
+            check_end((yield 1), expected)
     except BaseException:
         finish(core.release())
         raise
+    return core
+
+
+def take_header() -> Generator[int, Bytes, bytes]:
+    """Ask for the header of a file of either version, as a reader does, and return it unchecked."""
+    data = bytes((yield from _take(PREAMBLE.size, "header")))
+    return data + (yield from _take(header_size(data) - len(data), "header"))
+
+
+def check_size(size_bytes: int | None, expected: int) -> None:
+    if size_bytes is not None and size_bytes != expected:
+        raise InvalidFileError(
+            f"the file is {'truncated' if size_bytes < expected else 'padded'}: it has "
+            f"{size_bytes:,} bytes, and its header describes {expected:,}. Get an intact copy"
+        )
+
+
+def check_end(rest: Bytes, expected: int) -> None:
+    if rest:
+        raise InvalidFileError(
+            f"the file is padded: it goes on after its {expected:,} bytes. Get an intact copy"
+        )
+
+
+def _build_from_digests(
+    data: bytes, size_bytes: int | None, budget: Budget, clock: Clock, may_go_on: bool
+) -> FileReader:
+    reader = exact_file.DigestReader(data)
+    check_size(size_bytes, reader.header.file_bytes)
+    core = Core.allocate(reader.header.ordinary_plan(), budget, clock)
+    try:
+        for size in reader.chunk_sizes():
+            finish(core.insert(reader.check((yield size))))
+        if not may_go_on:
+            check_end((yield 1), reader.header.file_bytes)
+    except BaseException:
+        finish(core.release())
+        raise
+    core.inserted_keys = 0
     return core
 
 
@@ -159,11 +218,6 @@ def _take(size: int, part: str) -> Generator[int, Bytes, Bytes]:
     if len(data) < size:
         raise InvalidFileError(f"the file is truncated in its {part}: get an intact copy")
     return data
-
-
-def checksum_seed(header: bytes) -> int:
-    """Return the seed of the bits' checksums. It is the header's own, which ties them together."""
-    return int.from_bytes(header[-CHECKSUM.size :], "little")
 
 
 def _file_size(header_bytes: int, plans: list[LayerPlan]) -> int:

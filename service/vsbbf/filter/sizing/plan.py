@@ -20,7 +20,13 @@ from vsbbf.filter.spec import (
     Spec,
     Window,
 )
-from vsbbf.memory.budget import FILTER_BOOKKEEPING_BYTES, Budget, layer_bytes_within, layer_charge
+from vsbbf.memory.budget import (
+    EXACT_BOOKKEEPING_BYTES,
+    FILTER_BOOKKEEPING_BYTES,
+    Budget,
+    layer_bytes_within,
+    layer_charge,
+)
 from vsbbf.units import format_size
 
 # A growing filter divides its error rate into an allowance for each layer. Most filters never
@@ -55,6 +61,8 @@ class Plan:
     on_full: OnFull
     window: Window | None
     expansion: int | None
+    exact: bool = False
+    """An exact filter keeps its digests on disk, and its bits only spare it reading those."""
 
     def latest_number(self, slot: int, current_number: int) -> int:
         """Return the number of the last generation that began in this slot, up to the present."""
@@ -81,7 +89,7 @@ class Plan:
 
     @property
     def charged_bytes(self) -> int:
-        return FILTER_BOOKKEEPING_BYTES + self.slots * layer_charge(self.layer_bits // 8)
+        return _bookkeeping_bytes(self.exact) + self.slots * layer_charge(self.layer_bits // 8)
 
 
 class Growth(NamedTuple):
@@ -104,7 +112,8 @@ def planned_share(on_full: OnFull) -> float:
 @lru_cache(maxsize=64)  # a search, and clients create many filters by one spec
 def make_plan(spec: Spec) -> Plan:
     slots = slot_count(spec.window)
-    share = planned_share(spec.on_full) * (HEADROOM if spec.on_full == "grow" else 1) / slots
+    adds_layers = spec.on_full == "grow" and not spec.exact
+    share = (FIRST_LAYER_SHARE * HEADROOM if adds_layers else 1) / slots
     capacity, error_rate = spec.capacity, spec.error_rate
 
     if spec.memory_bytes is None:
@@ -117,7 +126,7 @@ def make_plan(spec: Spec) -> Plan:
                 f"error_rate {error_rate:g}: {_remedy(spec, 'lower capacity or raise error_rate')}"
             )
     else:
-        bits = _layer_bits(spec.memory_bytes, spec.memory_is_share, slots)
+        bits = _layer_bits(spec.memory_bytes, spec, slots)
         if capacity is None:
             assert error_rate is not None
             capacity = _most_keys(bits, error_rate * share, spec.hashes)
@@ -134,7 +143,15 @@ def make_plan(spec: Spec) -> Plan:
                     f"every key present: {_remedy(spec, 'raise memory or lower capacity')}"
                 )
     hashes = _hashes(bits, capacity, spec.hashes)
-    return Plan(capacity, error_rate, bits, hashes, spec.on_full, spec.window, spec.expansion)
+    return Plan(
+        capacity, error_rate, bits, hashes, spec.on_full, spec.window, spec.expansion, spec.exact
+    )
+
+
+def resize_exact(plan: Plan, capacity: int | None, most_bytes: int | None = None) -> Plan:
+    """Return an exact filter's plan at its error rate, for a capacity or within a whole charge."""
+    spec = Spec(capacity, plan.error_rate, most_bytes, True, None, plan.on_full, None, None, True)
+    return make_plan(spec)
 
 
 def next_layer(layers: Sequence[LayerPlan], error_rate: float, growth: Growth) -> LayerPlan | None:
@@ -203,10 +220,14 @@ def require_same_plan(name: str, existing: Plan, wanted: Plan) -> None:
         )
 
 
-def _layer_bits(memory_bytes: int, is_share: bool, slots: int) -> int:
+def _bookkeeping_bytes(exact: bool) -> int:
+    return FILTER_BOOKKEEPING_BYTES + (EXACT_BOOKKEEPING_BYTES if exact else 0)
+
+
+def _layer_bits(memory_bytes: int, spec: Spec, slots: int) -> int:
     # A share includes the bookkeeping, so that shares which add up to 100% fit together.
-    if is_share:
-        size_bytes = layer_bytes_within((memory_bytes - FILTER_BOOKKEEPING_BYTES) // slots)
+    if spec.memory_is_share:
+        size_bytes = layer_bytes_within((memory_bytes - _bookkeeping_bytes(spec.exact)) // slots)
     else:
         size_bytes = memory_bytes // slots
     bits = size_bytes * 8 // WORD_BITS * WORD_BITS

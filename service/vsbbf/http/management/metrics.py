@@ -57,6 +57,12 @@ _FILTER: list[_Row] = [
     (Counter, "filter_inserted_keys", "inserted_keys", "Keys inserted."),
     (Counter, "filter_queried_keys", "queried_keys", "Keys queried."),
     (Counter, "filter_present_keys", "present_keys", "Keys queried and reported present."),
+    # Only exact filters have the rest.
+    (Counter, "filter_removed_keys", "removed_keys", "Keys that were removed."),
+    (Gauge, "filter_stale_keys", "stale_keys", "Removed keys that still have their bits."),
+    (Gauge, "filter_disk_bytes", "disk_bytes", "The size of its runs."),
+    (Gauge, "filter_runs", "runs", "The files that hold its digests."),
+    (Counter, "filter_disk_reads", "disk_reads", "Blocks that lookups have read."),
 ]
 
 
@@ -93,7 +99,8 @@ def _add_filters(families: list[list[bytes]], filters: Sequence[Stats]) -> Steps
     for texts, (kind, name, field, description) in zip(families, _FILTER, strict=True):
         family = kind(f"vsbbf_{name}", description, labels=["filter"])
         for stats in filters:
-            family.add_metric([str(stats.name)], getattr(stats, field))
+            if (value := getattr(stats, field)) is not None:
+                family.add_metric([str(stats.name)], value)
         # A family has its two lines of heading only once.
         texts.append(_text([family]).split(b"\n", 2 if texts else 0)[-1])
         yield

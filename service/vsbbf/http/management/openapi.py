@@ -112,13 +112,13 @@ def errors(*codes: str, with_body: bool = False) -> dict[int | str, Json]:
     }
 
 
-def json_body(model: type[BaseModel]) -> Json:
+def json_body(model: type[BaseModel], required: bool = True) -> Json:
     content = {"application/json": {"schema": model.model_json_schema()}}
-    return {"requestBody": {"required": True, "content": content}}
+    return {"requestBody": {"required": required, "content": content}}
 
 
 def complete(document: Json) -> None:
-    """Add insert and query, and take out FastAPI's own error format, which is never sent."""
+    """Add the batches, and take out FastAPI's own error format, which is never sent."""
     schemas = document["components"]["schemas"]
     for name in ("HTTPValidationError", "ValidationError"):
         schemas.pop(name, None)
@@ -139,7 +139,10 @@ def complete(document: Json) -> None:
     answer["headers"][OVER_CAPACITY_HEADER] = {"schema": {"type": "string"}, **over_capacity}
     insert["responses"]["409"] = errors("filter_full", "filter_followed")[409]
 
-    meaning = "False is certain, true is probable."
+    remove = _batch_operation("remove", "removed", "True where the key was in the exact filter.")
+    remove["responses"]["409"] = errors("not_exact", "filter_followed", "not_in_cluster")[409]
+
+    meaning = "False is certain. True is probable, and in an exact filter certain."
     query = _batch_operation("query", "present", meaning)
     by_url = _batch_operation("query_by_url", "present", meaning)
     del by_url["requestBody"], by_url["responses"]["415"]
@@ -170,6 +173,7 @@ def complete(document: Json) -> None:
     batches = [
         ("/v1/filters/{name}/insert", {"post": insert}),
         ("/v1/filters/{name}/query", {"post": query, "get": by_url}),
+        ("/v1/filters/{name}/remove", {"post": remove}),
     ]
     document["paths"] = dict([first, *batches, *rest])
     _describe_access(document)

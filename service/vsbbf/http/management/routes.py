@@ -1,4 +1,4 @@
-"""Defines every route but insert and query. Their docstrings are the text of /docs."""
+"""Defines every route but insert, query and remove. Their docstrings are the text of /docs."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -10,7 +10,6 @@ from fastapi.responses import PlainTextResponse, StreamingResponse
 
 from vsbbf.edge.context import Context
 from vsbbf.errors import NotSharedError
-from vsbbf.filter.format.stream import Export
 from vsbbf.http.batches import decode_name
 from vsbbf.http.bodies import BodyStream, read_spec_body
 from vsbbf.http.management import schemas
@@ -26,6 +25,7 @@ from vsbbf.limits import MAX_PAGE_FILTERS
 from vsbbf.share.layout import SharedLayout
 from vsbbf.store import listing
 from vsbbf.store.backend import Backend
+from vsbbf.store.contents.interface import FilterFile
 from vsbbf.store.results import FilterPage, FilterStats, Preview, ServerStats
 
 M = TypeVar("M", bound=schemas.Body)
@@ -56,10 +56,10 @@ TheStore = Annotated[Backend, Depends(_store)]
 Name = Annotated[str, Depends(_name)]
 
 
-async def _body(request: Request, model: type[M]) -> M:
+async def _body(request: Request, model: type[M], if_empty: bytes = b"") -> M:
     """Parse the body as JSON whatever its content type, since `curl -d` calls JSON a form."""
     max_depth = _context(request).load.limits.max_json_depth
-    return schemas.parse_body(model, await read_spec_body(request.receive), max_depth)
+    return schemas.parse_body(model, await read_spec_body(request.receive) or if_empty, max_depth)
 
 
 def _json(value: object, status: int = 200) -> Response:
@@ -162,7 +162,7 @@ async def shrink(store: TheStore, name: Name, request: Request) -> Response:
     ),
 )
 async def merge(store: TheStore, name: Name, request: Request) -> Response:
-    """Add the keys of filters that were created with the same spec."""
+    """Add the keys of filters with the same spec or, to an exact filter, of any exact ones."""
     return _json(await store.merge(name, (await _body(request, schemas.Merge)).sources))
 
 
@@ -180,10 +180,15 @@ async def mark_complete(store: TheStore, name: Name, request: Request) -> Respon
     return _json(await store.mark_complete(name, (await _body(request, schemas.Mark)).epoch))
 
 
-@router.post("/v1/filters/{name}/rebuild", **_on_filter("invalid_request"))
-async def rebuild(store: TheStore, name: Name) -> Response:
-    """Begin to build a followed filter anew, without the keys that its store has lost."""
-    return _json(await store.rebuild(name))
+@router.post(
+    "/v1/filters/{name}/rebuild",
+    **_on_filter("invalid_spec", "over_budget", body=schemas.Rebuild)
+    | {"openapi_extra": json_body(schemas.Rebuild, required=False)},
+)
+async def rebuild(store: TheStore, name: Name, request: Request) -> Response:
+    """Begin to build the bits of an exact or a followed filter anew, from the keys it has now."""
+    body = await _body(request, schemas.Rebuild, if_empty=b"{}")
+    return _json(await store.rebuild(name, body.model_dump(exclude_none=True)))
 
 
 @router.get(
@@ -223,7 +228,7 @@ async def persist(store: TheStore, name: Name) -> Response:
 async def export_filter(store: TheStore, name: Name, request: Request) -> Response:
     """The filter as a file, with every key that was acknowledged before this request.
 
-    If the filter is cleared, shrunk or dropped meanwhile, the download breaks off.
+    If an ordinary filter is cleared, shrunk or dropped meanwhile, the download breaks off.
     """
     request.scope[RESERVATION].take(_STREAM_BYTES)
     export = await store.export(name)
@@ -231,9 +236,8 @@ async def export_filter(store: TheStore, name: Name, request: Request) -> Respon
     return StreamingResponse(_chunks(export), headers=headers, media_type=FILE_TYPE)
 
 
-async def _chunks(export: Export) -> AsyncIterator[bytes]:
-    # Starlette would run a plain iterator in a thread, beside changes to the filter.
-    for chunk in export:
+async def _chunks(export: FilterFile) -> AsyncIterator[bytes]:
+    async for chunk in export:
         yield chunk
         await asyncio.sleep(0)
 
@@ -248,6 +252,7 @@ async def _chunks(export: Export) -> AsyncIterator[bytes]:
         **errors(
             "invalid_name",
             "invalid_file",
+            "invalid_spec",
             "not_in_cluster",
             "filter_followed",
             "request_timeout",

@@ -48,6 +48,11 @@ _EXPANSION = _described(
     "With `grow`, each layer's capacity over that of the one before.",
     _range("integer", 1, spec.MAX_EXPANSION),
 )
+_EXACT = _described(
+    "Keep the digests on disk too. Then no answer is a false positive, keys can be removed, and "
+    "`error_rate` is the chance that an absent key costs a disk read.",
+    {"type": "boolean"},
+)
 _WINDOW = _described(
     "Keep each key for `seconds` after its last insert, and at most one generation longer.",
     {
@@ -83,6 +88,17 @@ class Spec(Body):
     on_full: Annotated[object, _ON_FULL] = None
     window: Annotated[object, _WINDOW] = None
     expansion: Annotated[object, _EXPANSION] = None
+    exact: Annotated[object, _EXACT] = None
+
+
+class Rebuild(Body):
+    """An exact filter's new size. Where only one field is given, its capacity or rate stays."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{}]})
+
+    capacity: Annotated[object, _CAPACITY] = None
+    error_rate: Annotated[object, _ERROR_RATE] = None
+    memory: Annotated[object, _MEMORY] = None
 
 
 class Shrink(Body):

@@ -32,7 +32,7 @@ function readSpec() {
       const [digits, exponent, unit] = split(text, SECONDS, "90s, 12h or 7d");
       spec.window = { seconds: Number(`${digits}e${exponent}`) * unit };
     } else {
-      spec[field] = text;
+      spec[field] = field === "exact" || text;
     }
   }
   return spec;
@@ -51,7 +51,7 @@ async function preview() {
         {},
         figure("Memory", size(plan.memory_bytes), `${plan.bits_per_key.toFixed(1)} bits a key`),
         figure("Capacity", count(plan.capacity), `then ${plan.on_full}`),
-        figure("Error rate", percent(plan.error_rate), `${Number(plan.hashes.toPrecision(4))} hashes, ${plural(plan.blocks.length, "block")}`),
+        figure(plan.exact ? "Disk read rate" : "Error rate", percent(plan.error_rate), `${Number(plan.hashes.toPrecision(4))} hashes, ${plural(plan.blocks.length, "block")}`),
       ),
       blockRow(plan.blocks),
       !plan.fits && make("p", { className: "bad" }, "This does not fit what is free of the budget."),

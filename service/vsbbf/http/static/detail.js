@@ -9,8 +9,14 @@ const WORDS = {
   query: { field: "present", true: "may be present", false: "certainly absent" },
   insert: { field: "added", true: "added", false: "probably there already" },
 };
+const EXACT_WORDS = {
+  query: { field: "present", true: "present", false: "absent" },
+  insert: { field: "added", true: "added", false: "there already" },
+  remove: { field: "removed", true: "removed", false: "was not there" },
+};
 
 let current = null;
+let isExact = false;
 let last = null; // the stats before, and when they came
 
 export function watchDetail(refresh) {
@@ -18,12 +24,13 @@ export function watchDetail(refresh) {
     event.preventDefault();
     const [name, operation] = [current, event.submitter.value];
     const keys = $("keys").value.split("\n").filter(Boolean);
+    const words = (isExact ? EXACT_WORDS : WORDS)[operation];
     let lines;
     try {
       const answer = await ask(`${filterPath(name)}/${operation}`, "POST", { keys });
-      const flags = answer[WORDS[operation].field];
-      lines = keys.slice(0, MAX_ANSWERS).map((key, at) => make("li", {}, usersText(key), ": ", make("b", {}, WORDS[operation][flags[at]])));
-      if (keys.length > MAX_ANSWERS) lines.push(make("li", {}, soft(`In all, ${count(flags.filter(Boolean).length)} of ${count(keys.length)}: ${WORDS[operation].true}`)));
+      const flags = answer[words.field];
+      lines = keys.slice(0, MAX_ANSWERS).map((key, at) => make("li", {}, usersText(key), ": ", make("b", {}, words[flags[at]])));
+      if (keys.length > MAX_ANSWERS) lines.push(make("li", {}, soft(`In all, ${count(flags.filter(Boolean).length)} of ${count(keys.length)}: ${words.true}`)));
       if (answer.doubt) lines.unshift(make("li", { className: "warn" }, `Every key is reported present for now (${answer.doubt}).`));
     } catch (error) {
       lines = [make("li", { className: "bad" }, error.message)];
@@ -44,12 +51,16 @@ export async function refreshDetail(name) {
   const stats = found?.name === name ? found : null;
   $("detail").hidden = !name;
   $("try").hidden = !stats;
+  isExact = Boolean(stats?.exact);
+  $("remove").hidden = !isExact;
   show($("name"), usersText(name));
   show($("facts"), ...(stats ? facts(stats) : [make("p", {}, "There is no such filter now.")]));
 }
 
 function facts(stats) {
   const properties = [
+    stats.exact && "exact",
+    stats.exact && stats.rebuilding && "being rebuilt",
     `${Number(stats.hashes.toPrecision(4))} hashes`,
     `when full: ${stats.on_full}`,
     stats.window && `forgets keys after ${duration(stats.window.seconds)}`,
@@ -60,15 +71,16 @@ function facts(stats) {
   const hidden = stats.layers.length - MAX_LAYERS;
   return [
     make("p", { className: "soft" }, properties.filter(Boolean).join(" · ")),
-    stats.over_capacity && make("p", { className: "warn" }, "Over capacity: its error rate is rising."),
+    stats.over_capacity && make("p", { className: "warn" }, `Over capacity: ${stats.exact ? "more keys cost a disk read" : "its error rate is rising"}.`),
     stats.follow && following(stats.follow),
     ...(stats.follow?.warnings ?? []).map((warning) => make("p", { className: "warn" }, `Warning: ${warning}.`)),
     make(
       "dl",
       {},
       figure("Keys", count(stats.count), `of ${count(stats.capacity)}`, meter(stats.count / stats.capacity, stats.over_capacity)),
-      figure("Estimated error", percent(error), `${percent(stats.error_rate)} planned`, meter(error / stats.error_rate, error > stats.error_rate)),
+      figure(stats.exact ? "Disk read rate" : "Estimated error", percent(error), `${percent(stats.error_rate)} planned`, meter(error / stats.error_rate, error > stats.error_rate)),
       figure("Memory", size(stats.memory_bytes), `${percent(stats.fill)} of bits set`),
+      ...(stats.exact ? [figure("Disk", size(stats.disk_bytes), `${plural(stats.runs, "run")}, ${brief(stats.disk_reads)} blocks read, ${brief(stats.removed_keys)} keys removed`)] : []),
       traffic(stats),
     ),
     make("h3", {}, "Blocks ", soft("to scale, filled as high as their bits are set")),

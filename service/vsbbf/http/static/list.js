@@ -54,7 +54,7 @@ function summary(stats) {
   const note = stats.over_capacity ? "over capacity" : stats.follow?.state;
   return [
     make("div", { className: "spread" }, usersText(stats.name), note && make("span", { className: stats.over_capacity || syncing ? "warn" : "good" }, note)),
-    make("div", { className: "spread" }, soft(`${brief(stats.count)} of ${brief(stats.capacity)} keys`), soft(size(stats.memory_bytes))),
+    make("div", { className: "spread" }, soft(`${brief(stats.count)} of ${brief(stats.capacity)} keys${stats.exact ? ", exact" : ""}`), soft(size(stats.memory_bytes))),
     meter(stats.count / stats.capacity, stats.over_capacity),
   ];
 }

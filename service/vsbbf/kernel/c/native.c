@@ -4,6 +4,7 @@
 #include <Python.h>
 
 #include "columns.h"
+#include "exact.h"
 #include "json_strings.h"
 #include "lines.h"
 #include "probes.h"
@@ -297,7 +298,7 @@ static PyObject *hash_commands(PyObject *module, PyObject *args) {
         Py_DECREF(digests);
         result = Py_NewRef(Py_None);
     } else if (_PyBytes_Resize(&digests, (Py_ssize_t)batch.keys * DIGEST_BYTES) == 0) {
-        result = Py_BuildValue("Oy#Ny#n", batch.inserting ? Py_True : Py_False, batch.name.data,
+        result = Py_BuildValue("iy#Ny#n", batch.kind, batch.name.data,
                                (Py_ssize_t)batch.name.size, digests, (const char *)batch.reply_lengths,
                                (Py_ssize_t)(batch.commands * sizeof *batch.reply_lengths),
                                (Py_ssize_t)(at - first));
@@ -353,6 +354,10 @@ static PyMethodDef methods[] = {
     {"skip_arguments", skip_arguments, METH_VARARGS, NULL},
     {"hash_commands", hash_commands, METH_VARARGS, NULL},
     {"encode_replies", encode_replies, METH_VARARGS, NULL},
+    {"buffer_put", buffer_put, METH_VARARGS, NULL},
+    {"buffer_get", buffer_get, METH_VARARGS, NULL},
+    {"merge_entries", merge_entries, METH_VARARGS, NULL},
+    {"search_run", search_run, METH_VARARGS, NULL},
     {"publish_word", publish_word, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

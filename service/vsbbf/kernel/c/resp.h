@@ -55,8 +55,18 @@ INLINE int is_command(span_t argument, const char *name) {
     return 1;
 }
 
+/* As BATCH_COMMANDS in fallback_resp.py. */
+static const struct {
+    const char *name;
+    int kind, is_single;
+} batch_commands[] = {
+    {"BF.EXISTS", 0, 1}, {"BF.MEXISTS", 0, 0}, {"BF.ADD", 1, 1}, {"BF.MADD", 1, 0},
+    {"SISMEMBER", 2, 1}, {"SMISMEMBER", 2, 0}, {"SADD", 3, 0},   {"SREM", 4, 0},
+};
+#define BATCH_COMMANDS (sizeof batch_commands / sizeof *batch_commands)
+
 typedef struct {
-    int inserting;
+    int kind;
     span_t name;
     size_t keys, commands;
     uint32_t reply_lengths[MAX_BATCH_COMMANDS];
@@ -73,16 +83,18 @@ static const uint8_t *read_commands(const uint8_t *at, const uint8_t *end, uint8
         if (!(next = read_argument(next, end, &command))) break;
         if (!(next = read_argument(next, end, &name))) break;
 
-        int adds = is_command(command, "BF.ADD"), single = adds || is_command(command, "BF.EXISTS");
-        int inserting = adds || is_command(command, "BF.MADD");
-        if (single ? arguments != 3 : !inserting && !is_command(command, "BF.MEXISTS")) break;
-        if (batch->commands && (inserting != batch->inserting || name.size != batch->name.size ||
+        size_t known = 0;
+        while (known < BATCH_COMMANDS && !is_command(command, batch_commands[known].name)) known++;
+        if (known == BATCH_COMMANDS) break;
+        const int kind = batch_commands[known].kind, single = batch_commands[known].is_single;
+        if (single && arguments != 3) break;
+        if (batch->commands && (kind != batch->kind || name.size != batch->name.size ||
                                 memcmp(name.data, batch->name.data, name.size)))
             break;
 
         bounds_t these = {arguments - 2, most.key_bytes};
         if (digest_arguments(&next, end, digests + batch->keys * DIGEST_BYTES, these) != these.keys) break;
-        batch->inserting = inserting;
+        batch->kind = kind;
         batch->name = name;
         batch->keys += these.keys;
         batch->reply_lengths[batch->commands++] = single ? 0 : (uint32_t)these.keys;

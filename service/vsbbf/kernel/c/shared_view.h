@@ -25,7 +25,7 @@ typedef struct {
     const uint64_t *lease, *slot;
     uint64_t sequence;
     long long clock_offset;
-    char answers_plain, answers_if_complete;
+    char answers_plain, answers_if_complete, is_exact;
 } view_t;
 
 typedef struct {
@@ -133,6 +133,7 @@ static PyTypeObject view_type = {
     .tp_members = (PyMemberDef[]){
         {"answers_plain", T_BOOL, offsetof(view_t, answers_plain)},
         {"answers_if_complete", T_BOOL, offsetof(view_t, answers_if_complete)},
+        {"is_exact", T_BOOL, offsetof(view_t, is_exact)},
         {NULL},
     },
 };
@@ -143,6 +144,8 @@ INLINE int attached_has(attached_t *self, PyObject *key, int if_complete) {
     const view_t *view = as_instance(self->view, &view_type);
     if (!view || !(if_complete ? view->answers_if_complete : view->answers_plain)) return DECLINED;
     int answer = view_has(view, key);
+    /* A guard's next step is its store, which settles such a key as well as the server would. */
+    if (view->is_exact && answer == YES && !if_complete) answer = DECLINED;
     self->was_answered_plainly = answer != DECLINED;
     return answer;
 }

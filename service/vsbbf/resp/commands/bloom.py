@@ -13,7 +13,7 @@ from vsbbf.filter.spec import MAX_ERROR_RATE, MIN_ERROR_RATE
 from vsbbf.filter.stats import Stats
 from vsbbf.kernel.buffers import DIGEST_BYTES
 from vsbbf.resp.arguments import Arguments, decode_name, parse_integer
-from vsbbf.resp.reader import MAX_OTHER_ARGUMENTS, CommandBatch
+from vsbbf.resp.reader import MAX_OTHER_ARGUMENTS, BatchKind, CommandBatch
 from vsbbf.resp.replies import CommandError, EncodedReply, Value, encode_error, wrong_arity
 from vsbbf.resp.scandump import is_chunk
 from vsbbf.resp.session import Command, Session
@@ -59,7 +59,7 @@ async def run_batch(
 ) -> EncodedReply:
     """Run a batch. If its filter is missing, an insert creates that by the spec `if_missing`."""
     store, name = session.store, decode_name(batch.name)
-    if batch.inserting:
+    if batch.kind == BatchKind.BF_ADD:
         inserted = await store.insert_uncommitted(name, batch.digests, if_missing, until_full=True)
         flags = inserted.added
     else:
@@ -72,7 +72,7 @@ async def run_batch(
 
 def _encode_replies(session: Session, batch: CommandBatch, flags: bytearray) -> bytes:
     """Encode each command's reply. A full filter ends a reply at the key that it refuses."""
-    if not (batch.inserting and REFUSED in flags):
+    if not (batch.kind == BatchKind.BF_ADD and REFUSED in flags):
         return kernel.encode_replies(flags, batch.reply_lengths, session.resp3)
     replies, start = [], 0
     for length in array("I", batch.reply_lengths):
@@ -86,8 +86,8 @@ def _encode_replies(session: Session, batch: CommandBatch, flags: bytearray) -> 
     return b"".join(replies)
 
 
-async def _collect_batch(
-    session: Session, name: bytes, keys: Arguments, inserting: bool, many: bool
+async def collect_batch(
+    session: Session, name: bytes, keys: Arguments, kind: BatchKind, many: bool
 ) -> CommandBatch:
     """Make a batch of one command whose keys the reader has not hashed."""
     lengths, limits = array("I", [keys.left if many else 0]), session.limits
@@ -95,14 +95,15 @@ async def _collect_batch(
     steps = collect_digests(slices, limits.max_batch_keys, session.reservation)
     digests = await run_cooperatively(steps)
     session.reservation.require()
-    return CommandBatch(inserting, name, digests, lengths.tobytes())
+    return CommandBatch(kind, name, digests, lengths.tobytes())
 
 
-def _batch_command(name: str, inserting: bool, many: bool) -> Command:
+def _batch_command(name: str, kind: BatchKind, many: bool) -> Command:
     async def run(session: Session, arguments: Arguments) -> Value:
-        batch = await _collect_batch(session, arguments.next(), arguments, inserting, many)
+        batch = await collect_batch(session, arguments.next(), arguments, kind, many)
         return await run_batch(session, batch)
 
+    inserting = kind == BatchKind.BF_ADD
     role = Role.WRITER if inserting else Role.READER
     return Command(name, run, role, 2, None if many else 2, 1, inserts=inserting)
 
@@ -155,7 +156,7 @@ async def _insert(session: Session, arguments: Arguments) -> Value:
     if not 0 < error_rate < 1 or capacity < 1 or expansion < 1:
         raise CommandError("Bad argument received")
     spec = _spec(capacity, error_rate, expansion if scaling else None) if create else None
-    batch = await _collect_batch(session, name, arguments, inserting=True, many=True)
+    batch = await collect_batch(session, name, arguments, BatchKind.BF_ADD, many=True)
     try:
         return await run_batch(session, batch, spec)
     except FilterNotFoundError:
@@ -207,11 +208,11 @@ async def _load_chunk(session: Session, arguments: Arguments) -> Value:
 
 COMMANDS = [
     Command("bf.reserve", _reserve, Role.WRITER, 3, 6, 1),
-    _batch_command("bf.add", inserting=True, many=False),
-    _batch_command("bf.madd", inserting=True, many=True),
+    _batch_command("bf.add", BatchKind.BF_ADD, many=False),
+    _batch_command("bf.madd", BatchKind.BF_ADD, many=True),
     Command("bf.insert", _insert, Role.WRITER, 3, None, 1, inserts=True),
-    _batch_command("bf.exists", inserting=False, many=False),
-    _batch_command("bf.mexists", inserting=False, many=True),
+    _batch_command("bf.exists", BatchKind.BF_EXISTS, many=False),
+    _batch_command("bf.mexists", BatchKind.BF_EXISTS, many=True),
     Command("bf.card", _card, Role.READER, 1, 1, 1),
     Command("bf.info", _info, Role.READER, 1, 2, 1),
     Command("bf.scandump", _scan_dump, Role.WRITER, 2, 2, 1),

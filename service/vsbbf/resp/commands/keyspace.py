@@ -9,7 +9,7 @@ from functools import partial
 from itertools import islice
 
 from vsbbf.edge.tokens import Role
-from vsbbf.errors import FilterExistsError, FilterNotFoundError, InvalidNameError
+from vsbbf.errors import Error, FilterExistsError, FilterNotFoundError, InvalidNameError
 from vsbbf.limits import MAX_TTL_SECONDS
 from vsbbf.resp.arguments import Arguments, decode_name, parse_integer
 from vsbbf.resp.commands.glob import compile_glob
@@ -71,7 +71,16 @@ async def _exists(session: Session, arguments: Arguments) -> Value:
 
 
 async def _type(session: Session, arguments: Arguments) -> Value:
-    return _TYPE if await _is_there(session, arguments.name()) else "none"
+    name = arguments.name()
+    return _type_of(session, name) if await _is_there(session, name) else "none"
+
+
+def _type_of(session: Session, name: str) -> str:
+    try:
+        session.store.require_exact(name)
+    except Error:
+        return _TYPE
+    return "set"
 
 
 async def _rename(replace: bool, session: Session, arguments: Arguments) -> Value:
@@ -116,13 +125,13 @@ async def _keys(session: Session, arguments: Arguments) -> Value:
 
 async def _scan(session: Session, arguments: Arguments) -> Value:
     cursors, cursor = session.shared.cursors, arguments.integer("ERR invalid cursor")
-    pattern, count, wanted = compile_glob(b"*"), 10, True
+    pattern, count, wanted = compile_glob(b"*"), 10, None
     while arguments.left:
         option = arguments.option()
         if option == b"MATCH" and arguments.left:
             pattern = compile_glob(arguments.next())
         elif option == b"TYPE" and arguments.left:
-            wanted = arguments.option() == _TYPE.upper().encode()
+            wanted = arguments.option()
         elif option != b"COUNT" or not arguments.left or (count := arguments.integer()) < 1:
             raise syntax_error()
     if cursor and cursor not in cursors:
@@ -133,7 +142,10 @@ async def _scan(session: Session, arguments: Arguments) -> Value:
         cursors[following := next(session.shared.cursor_numbers)] = names[count - 1]
         if len(cursors) > MAX_CURSORS:
             del cursors[next(iter(cursors))]
-    return [b"%d" % following, _matching(pattern, names[:count]) if wanted else []]
+    names = names[:count]
+    if wanted is not None:
+        names = [name for name in names if _type_of(session, name).upper().encode() == wanted]
+    return [b"%d" % following, _matching(pattern, names)]
 
 
 async def _expire(command: str, session: Session, arguments: Arguments) -> Value:

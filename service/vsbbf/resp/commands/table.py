@@ -4,7 +4,7 @@ from itertools import islice
 
 from vsbbf.edge.tokens import Role
 from vsbbf.resp.arguments import Arguments
-from vsbbf.resp.commands import bloom, handshake, info, keyspace
+from vsbbf.resp.commands import bloom, handshake, info, keyspace, sets
 from vsbbf.resp.replies import CommandError, Value, shown, wrong_arity
 from vsbbf.resp.session import Command, Session
 
@@ -81,6 +81,7 @@ def _help(group: str) -> Command:
 _GROUPS = ("client", "command", "memory", "module")
 _ALL = [
     *bloom.COMMANDS,
+    *sets.COMMANDS,
     *keyspace.COMMANDS,
     *handshake.COMMANDS,
     *info.COMMANDS,
@@ -96,6 +97,6 @@ _ALL = [
     Command("reset", _reset, Role.NOBODY, 0, 0),
     *(Command(name, handshake.ok, Role.READER, 0, 0) for name in ("multi", "exec", "discard")),
 ]
-DATA_COMMANDS = {command.name for command in (*bloom.COMMANDS, *keyspace.COMMANDS)}
+DATA_COMMANDS = {command.name for command in (*bloom.COMMANDS, *sets.COMMANDS, *keyspace.COMMANDS)}
 TABLE = {command.name.encode(): command for command in _ALL if "|" not in command.name}
 _SUBCOMMANDS = {command.name: command for command in _ALL if "|" in command.name}

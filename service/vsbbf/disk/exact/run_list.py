@@ -1,0 +1,190 @@
+"""Keeps an exact filter's list of runs, and changes that only in step with the log.
+
+A run is written and synced before a record lists it. The list in memory changes when that record
+is on disk, and only then are the runs that it no longer lists deleted. So a crash at any moment
+leaves one whole list, and at worst files that the next start deletes.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from vsbbf.disk.exact.journal import ExactJournal
+from vsbbf.disk.exact.merging import Stream, merge_streams
+from vsbbf.disk.exact.runs import Run, RunDamagedError, RunWriter
+from vsbbf.disk.exact.storage import ExactStorage, FilterThreads
+from vsbbf.disk.format.catalogue import FilterBase
+from vsbbf.disk.format.exact_state import ExactState
+from vsbbf.errors import StorageError
+from vsbbf.filter.format.exact_file import ExactHeader
+from vsbbf.kernel.buffers import Bytes
+from vsbbf.kernel.exact_layout import UNKNOWN
+
+_MAX_READS_ON_THE_LOOP = 1024
+"""A search of cached blocks that is this short costs less than a thread."""
+
+
+class Version(NamedTuple):
+    """A version is a filter's base as it is held in memory."""
+
+    number: int
+    """The runs hold the changes of the filter's records up to this one, and of no later one."""
+    header: ExactHeader
+    runs: tuple[Run, ...]
+
+
+class RunList:
+    """Searches, writes and merges the runs of one filter."""
+
+    def __init__(
+        self, storage: ExactStorage, filter_id: int, version: Version, is_implicit: bool
+    ) -> None:
+        self.version, self.is_implicit = version._replace(runs=()), is_implicit
+        self.disk_reads = self.charged_bytes = 0
+        self.journal, self.threads = ExactJournal(storage, filter_id), FilterThreads(storage)
+        self._storage, self._id = storage, filter_id
+        self._revising = asyncio.Lock()
+        self._is_released = False
+        self.install(version)
+
+    def base_of(self, version: Version) -> FilterBase:
+        state = ExactState(version.header, self.is_implicit, tuple(r.info for r in version.runs))
+        return FilterBase(version.number, exact=state)
+
+    def install(self, version: Version) -> None:
+        """Go over to a version, with indexes that are as fine as the budget allows."""
+        if self._is_released:
+            return
+        budget, new = self._storage.budget, set(version.runs) - set(self.version.runs)
+        budget.give(self.charged_bytes)
+        with budget.overdrawn():
+            budget.take(sum(run.charged_bytes for run in version.runs if run not in new))
+        for run in new:
+            run.thin_index(budget.free_bytes)
+            budget.take(run.charged_bytes)
+        self.charged_bytes = sum(run.charged_bytes for run in version.runs)
+        self.version, self._search_order = version, _search_order(version.runs)
+
+    def release(self) -> None:
+        self.install(self.version._replace(runs=()))
+        self._is_released = True
+
+    def search_now(self, digests: Bytes, states: bytearray) -> bool:
+        """Settle the states that are `UNKNOWN`, or return False if that would take a wait."""
+        if states.count(UNKNOWN) * len(self._search_order) > _MAX_READS_ON_THE_LOOP:
+            return False
+        try:
+            reads = _search(self._search_order, digests, states, may_wait=False)
+        except RunDamagedError as error:
+            raise self.threads.damaged(error) from None
+        self.disk_reads += reads or 0
+        return reads is not None
+
+    async def search(self, digests: Bytes, states: bytearray) -> None:
+        """Settle the states that are `UNKNOWN`, by the runs as they are when this is called."""
+        if not self.search_now(digests, states):
+            reads = await self.threads.look_up(_search, self._search_order, digests, states, True)
+            self.disk_reads += reads or 0
+
+    async def write(
+        self, stream: Stream, most_entries: int, before: AsyncIterator[Stream] | None = None
+    ) -> Run | None:
+        """Write a run that is not listed yet, from the streams of `before` and then `stream`."""
+        storage = self._storage
+        path = storage.directory.run_path(self._id, number := storage.wal.next_number())
+        index_bytes = storage.budget.free_bytes + self.charged_bytes
+        writer = RunWriter(path, number, most_entries, index_bytes)
+        try:
+            if before:
+                async for earlier in before:
+                    while not await self.threads.run(writer.write, earlier, False):
+                        pass
+            while not await self.threads.run(writer.write, stream, True):
+                pass
+        except BaseException:
+            storage.files.discard([path])
+            storage.files.keep_for(path, writer)  # A thread that is left behind may create it anew.
+            storage.files.discard([path])
+            raise
+        return writer.finish(storage.files)
+
+    async def merge(self, runs: Sequence[Run]) -> None:
+        """Replace runs that follow each other by one."""
+        version = self.version
+        is_oldest = runs[0] is version.runs[0]  # Then no tombstone has anything left to hide.
+        stream = merge_streams([run.scan() for run in runs], keep_removals=not is_oldest)
+        is_all = len(runs) == len(version.runs)
+        most_entries = version.header.keys if is_all else sum(run.info.entries for run in runs)
+        merged = await self.write(stream, most_entries)
+
+        def replace(current: Version) -> Version | None:
+            if runs[0] not in current.runs:  # The filter was cleared meanwhile.
+                return None
+            at, kept = current.runs.index(runs[0]), filter(None, [merged])
+            return current._replace(
+                runs=(*current.runs[:at], *kept, *current.runs[at + len(runs) :])
+            )
+
+        await self.revise(replace, merged)
+
+    async def revise(
+        self,
+        change: Callable[[Version], Version | None],
+        new_run: Run | None = None,
+        on_installed: Callable[[], None] = lambda: None,
+        may_use_reserve: bool = True,
+    ) -> None:
+        """Record and install what `change` makes of the latest version, unless that is None.
+
+        `new_run` is deleted if it is not listed. A caller that is cancelled does not stop this,
+        since the next revision must start from its outcome.
+        """
+        task = asyncio.create_task(self._revise(change, new_run, on_installed, may_use_reserve))
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        await asyncio.shield(task)
+
+    async def _revise(
+        self,
+        change: Callable[[Version], Version | None],
+        new_run: Run | None,
+        on_installed: Callable[[], None],
+        may_use_reserve: bool,
+    ) -> None:
+        def apply(version: Version) -> None:
+            self.install(version)
+            on_installed()
+
+        unlisted = [new_run.path] if new_run else []
+        async with self._revising:
+            if self._is_released or (version := change(self.version)) is None:
+                self._storage.files.discard(unlisted)
+                return
+            try:
+                base = self.base_of(version)
+                await self.journal.record_base(base, partial(apply, version), may_use_reserve)
+            except StorageError:
+                if not self._storage.wal.halted:  # the record was withdrawn
+                    self._storage.files.discard(unlisted)
+                raise
+
+
+def _search_order(runs: Sequence[Run]) -> list[Run]:
+    """Return the runs so that the first to have a key decides it, and that is found soon.
+
+    Only a tombstone can contradict another run. Those before the first one go by their size.
+    """
+    plain = next((at for at, run in enumerate(runs) if run.info.removals), len(runs))
+    return [*reversed(runs[plain:]), *sorted(runs[:plain], key=lambda run: -run.info.entries)]
+
+
+def _search(runs: Sequence[Run], digests: Bytes, states: bytearray, may_wait: bool) -> int | None:
+    """Return the number of blocks read, or None if the search would have to wait and may not."""
+    total = 0
+    for run in runs:
+        if UNKNOWN not in states:
+            break
+        if (reads := run.search(digests, states, may_wait)) is None:
+            return None
+        total += reads
+    return total

@@ -1,0 +1,1 @@
+"""Holds what differs between the two kinds of filter, behind one interface."""
