@@ -66,6 +66,8 @@ def _serve(
     if stray:  # typer would repeat it, and it may be a password
         raise typer.BadParameter("serve takes only flags, each with at most one value")
     _require_posix("serve")
+    # numpy would ask for huge pages in the heap, which then stay after its arrays are gone.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     with permanent_imports():
         from vsbbf.server.lifecycle import run
 

@@ -42,3 +42,8 @@ def unflagged(digests: Bytes, flags: Flags) -> bytes:
 
 def all_flagged(digests: Bytes) -> bytearray:
     return bytearray(b"\1") * (len(digests) // DIGEST_BYTES)
+
+
+def count_flagged(flags: Flags) -> int:
+    """Count the flags that are not 0. For a whole slice, `bytes.count` takes ten times as long."""
+    return int(np.count_nonzero(np.frombuffer(flags, np.uint8)))

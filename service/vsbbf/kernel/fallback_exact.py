@@ -83,11 +83,11 @@ def search_run(
     """
     if not may_wait:
         return 0, NOT_CACHED
-    reads = 0
+    reads, index = 0, np.frombuffer(run.index_words, "<u8")
     for at, digest in _unknown(digests, states):
         words = _WORDS.unpack(digest)
-        low = max(int(run.index_words.searchsorted(np.uint64(words[0]))) - 1, 0) * run.stride
-        high = int(run.index_words.searchsorted(np.uint64(words[0]), "right")) * run.stride
+        low = max(int(index.searchsorted(np.uint64(words[0]))) - 1, 0) * run.stride
+        high = int(index.searchsorted(np.uint64(words[0]), "right")) * run.stride
         high = min(high, run.blocks)
         while low < high:
             number = (low + high) // 2

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+_M_ARENA_MAX = -8
 _ASSUMED_BYTES = 1 << 40
 """Where the system does not tell, it is left to refuse what is too large."""
 
@@ -25,10 +26,19 @@ def resident_bytes() -> int:
     return int(pages[1]) * os.sysconf("SC_PAGE_SIZE") if pages else 0
 
 
+def use_one_heap() -> None:
+    """Keep glibc from giving each thread a heap, since it never returns all of those."""
+    _call_glibc("mallopt", _M_ARENA_MAX, 1)
+
+
 def return_free_memory() -> None:
-    """Have glibc give the system back what it has kept of freed memory. Others do so themselves."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    """Have glibc give the system back what it has kept of freed memory."""
+    _call_glibc("malloc_trim", 0)
+
+
+def _call_glibc(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)
 
 
 def _physical_bytes() -> int:

@@ -19,7 +19,7 @@ from vsbbf import __version__, kernel
 from vsbbf.edge.context import Context
 from vsbbf.edge.load_limits import Load
 from vsbbf.http.access import Access
-from vsbbf.memory.machine import memory_limit_bytes
+from vsbbf.memory.machine import memory_limit_bytes, use_one_heap
 from vsbbf.resp.listener import RespListener
 from vsbbf.server import configuration, sockets
 from vsbbf.server.limit_flags import LimitFlags
@@ -55,6 +55,7 @@ def run(settings: Settings, limit_flags: LimitFlags) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     # The log's thread needs the interpreter between system calls, and should not wait long for it.
     sys.setswitchinterval(0.0005)
+    use_one_heap()
 
     with ExitStack() as stack:
         budget_bytes, warnings = wanted_bytes, list[str | None]()

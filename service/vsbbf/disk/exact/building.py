@@ -7,6 +7,7 @@ from vsbbf.disk.exact.bits import ExactBits
 from vsbbf.disk.exact.digest_set import DigestSet
 from vsbbf.disk.exact.exact_filter import ExactFilter
 from vsbbf.disk.exact.merging import Stream, sort_table
+from vsbbf.disk.exact.run_index import RunIndex
 from vsbbf.disk.exact.run_list import RunList, Version
 from vsbbf.disk.exact.runs import Run
 from vsbbf.disk.exact.storage import ExactStorage
@@ -76,13 +77,16 @@ class ExactBuilder:
         """
         storage = self._storage
         yield from self._prepare_bits()
-        paths = (storage.directory.run_path(self._id, info.number) for info in infos)
-        runs = tuple(Run(storage.files, *each) for each in zip(paths, infos, strict=True))
-        streams = [run.load(storage.budget.free_bytes) for run in runs]
-        for stream in (*streams, *(sort_table(each.table()) for each in self._keys.buffers)):
-            for entries in stream:
+        for buffer in self._keys.buffers:
+            for entries in sort_table(buffer.table()):
                 yield from self._bits.add_entries(entries)
-        self._runs.install(self._runs.version._replace(runs=runs))
+        for info in infos:
+            runs = self._runs.version.runs
+            index = RunIndex(info.blocks, info.entries if runs else 0, storage.budget.free_bytes)
+            run = Run(storage.files, storage.directory.run_path(self._id, info.number), info, index)
+            for entries in run.scan(fills_index=True):
+                yield from self._bits.add_entries(entries)
+            self._runs.install(self._runs.version._replace(runs=(*runs, run)))
         self.filter.is_recorded = True
 
     def _prepare_bits(self) -> Steps[None]:

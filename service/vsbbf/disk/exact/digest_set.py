@@ -150,8 +150,9 @@ class DigestSet:
     async def _write_frozen(self) -> None:
         if (frozen := self._frozen) is None:
             return
-        stream = merge_streams([sort_table(frozen.buffer.table())], bool(self.runs.version.runs))
-        run = await self.runs.write(stream, frozen.buffer.entries)
+        is_oldest = not self.runs.version.runs
+        stream = merge_streams([sort_table(frozen.buffer.table())], keep_removals=not is_oldest)
+        run = await self.runs.write(stream, frozen.buffer.entries, is_oldest)
 
         def append(current: Version) -> Version | None:
             if self._frozen is not frozen:  # The filter was cleared meanwhile.

@@ -28,7 +28,7 @@ from vsbbf.filter.core import REFUSED, Core
 from vsbbf.filter.sizing.plan import Plan, make_plan
 from vsbbf.filter.spec import parse_spec
 from vsbbf.filter.stats import describe
-from vsbbf.kernel.buffers import DIGEST_BYTES, SLICE_DIGEST_BYTES, Bytes, unflagged
+from vsbbf.kernel.buffers import DIGEST_BYTES, SLICE_DIGEST_BYTES, Bytes, count_flagged, unflagged
 from vsbbf.kernel.exact_layout import ADDED, REMOVED, RUN_BLOCK_BYTES
 from vsbbf.memory.budget import EXACT_BOOKKEEPING_BYTES
 from vsbbf.scheduling.cooperative import Turn, run_cooperatively
@@ -227,7 +227,7 @@ class ExactFilter:
     def _count_query(self, states: bytearray) -> bytearray:
         present = states.translate(_IS_ADDED)
         self._queried_keys += len(present)
-        self._present_keys += present.count(1)
+        self._present_keys += count_flagged(present)
         return present
 
     async def _insert_slice(self, digests: Bytes) -> bytearray:

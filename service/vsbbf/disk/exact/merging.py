@@ -18,14 +18,20 @@ _PART_ENTRIES = 256 * RUN_BLOCK_ENTRIES
 
 def sort_table(table: Entries) -> Stream:
     """Yield the entries of a write buffer's table in order."""
-    used = np.flatnonzero(table.states)
-    first_words = table.digests[:, 0][used]
-    order = first_words.argsort()
-    ordered = first_words[order]
-    if (ordered[1:] == ordered[:-1]).any():  # Only digests that were made up do this.
-        order = np.lexsort((table.digests[:, 1][used], first_words))
+    entries = table.take(np.flatnonzero(table.states != 0))
+    # Sorting numbers is several times faster than sorting by them. So each digest's first bits
+    # and its position are packed into one number, which will do unless those bits are tied.
+    position_mask = np.uint64((1 << entries.size.bit_length()) - 1)
+    packed = entries.digests[:, 0] & ~position_mask
+    packed |= np.arange(entries.size, dtype=np.uint64)
+    packed.sort()
+    if ((packed[1:] ^ packed[:-1]) <= position_mask).any():
+        order = np.lexsort(entries.digests.T[::-1])
+    else:
+        order = (packed & position_mask).view(np.intp)
+    del packed, table
     for start in range(0, len(order), _PART_ENTRIES):
-        yield table.take(used[order[start : start + _PART_ENTRIES]])
+        yield entries.take(order[start : start + _PART_ENTRIES])
 
 
 def merge_streams(streams: Sequence[Stream], keep_removals: bool) -> Stream:

@@ -22,7 +22,10 @@ class Descriptor:
     number = -1
 
     def __init__(self, path: Path) -> None:
-        self.number = os.open(path, os.O_RDONLY)
+        try:
+            self.number = os.open(path, os.O_RDONLY | getattr(os, "O_NOATIME", 0))
+        except PermissionError:  # Only a file's owner may skip the update of its access time.
+            self.number = os.open(path, os.O_RDONLY)
 
     def __del__(self) -> None:
         with suppress(OSError):

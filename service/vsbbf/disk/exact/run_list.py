@@ -10,19 +10,23 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from vsbbf.disk.exact.journal import ExactJournal
 from vsbbf.disk.exact.merging import Stream, merge_streams
+from vsbbf.disk.exact.run_index import RunIndex
 from vsbbf.disk.exact.runs import Run, RunDamagedError, RunWriter
 from vsbbf.disk.exact.storage import ExactStorage, FilterThreads
 from vsbbf.disk.format.catalogue import FilterBase
 from vsbbf.disk.format.exact_state import ExactState
+from vsbbf.disk.format.run_blocks import count_blocks
 from vsbbf.errors import StorageError
 from vsbbf.filter.format.exact_file import ExactHeader
 from vsbbf.kernel.buffers import Bytes
 from vsbbf.kernel.exact_layout import UNKNOWN
 
-_MAX_READS_ON_THE_LOOP = 1024
-"""A search of cached blocks that is this short costs less than a thread."""
+_MAX_KEYS_ON_THE_LOOP = 256
+"""A search for this few keys in cached blocks costs less than a thread."""
 
 
 class Version(NamedTuple):
@@ -59,12 +63,12 @@ class RunList:
         budget, new = self._storage.budget, set(version.runs) - set(self.version.runs)
         budget.give(self.charged_bytes)
         with budget.overdrawn():
-            budget.take(sum(run.charged_bytes for run in version.runs if run not in new))
+            budget.take(sum(run.index.charged_bytes for run in version.runs if run not in new))
         for run in new:
-            run.thin_index(budget.free_bytes)
-            budget.take(run.charged_bytes)
-        self.charged_bytes = sum(run.charged_bytes for run in version.runs)
-        self.version, self._search_order = version, _search_order(version.runs)
+            run.index.shrink_to(budget.free_bytes)
+            budget.take(run.index.charged_bytes)
+        self.charged_bytes = sum(run.index.charged_bytes for run in version.runs)
+        self.version = version
 
     def release(self) -> None:
         self.install(self.version._replace(runs=()))
@@ -72,10 +76,12 @@ class RunList:
 
     def search_now(self, digests: Bytes, states: bytearray) -> bool:
         """Settle the states that are `UNKNOWN`, or return False if that would take a wait."""
-        if states.count(UNKNOWN) * len(self._search_order) > _MAX_READS_ON_THE_LOOP:
+        if not (self.version.runs and UNKNOWN in states):
+            return True
+        if len(states) > _MAX_KEYS_ON_THE_LOOP < (np.frombuffer(states, np.uint8) == UNKNOWN).sum():
             return False
         try:
-            reads = _search(self._search_order, digests, states, may_wait=False)
+            reads = _search(self.version.runs, digests, states, may_wait=False)
         except RunDamagedError as error:
             raise self.threads.damaged(error) from None
         self.disk_reads += reads or 0
@@ -84,17 +90,22 @@ class RunList:
     async def search(self, digests: Bytes, states: bytearray) -> None:
         """Settle the states that are `UNKNOWN`, by the runs as they are when this is called."""
         if not self.search_now(digests, states):
-            reads = await self.threads.look_up(_search, self._search_order, digests, states, True)
+            reads = await self.threads.look_up(_search, self.version.runs, digests, states, True)
             self.disk_reads += reads or 0
 
     async def write(
-        self, stream: Stream, most_entries: int, before: AsyncIterator[Stream] | None = None
+        self,
+        stream: Stream,
+        most_entries: int,
+        is_oldest: bool = True,
+        before: AsyncIterator[Stream] | None = None,
     ) -> Run | None:
         """Write a run that is not listed yet, from the streams of `before` and then `stream`."""
         storage = self._storage
         path = storage.directory.run_path(self._id, number := storage.wal.next_number())
         index_bytes = storage.budget.free_bytes + self.charged_bytes
-        writer = RunWriter(path, number, most_entries, index_bytes)
+        index = RunIndex(count_blocks(most_entries), 0 if is_oldest else most_entries, index_bytes)
+        writer = RunWriter(path, number, most_entries, index)
         try:
             if before:
                 async for earlier in before:
@@ -116,7 +127,7 @@ class RunList:
         stream = merge_streams([run.scan() for run in runs], keep_removals=not is_oldest)
         is_all = len(runs) == len(version.runs)
         most_entries = version.header.keys if is_all else sum(run.info.entries for run in runs)
-        merged = await self.write(stream, most_entries)
+        merged = await self.write(stream, most_entries, is_oldest)
 
         def replace(current: Version) -> Version | None:
             if runs[0] not in current.runs:  # The filter was cleared meanwhile.
@@ -169,19 +180,10 @@ class RunList:
                 raise
 
 
-def _search_order(runs: Sequence[Run]) -> list[Run]:
-    """Return the runs so that the first to have a key decides it, and that is found soon.
-
-    Only a tombstone can contradict another run. Those before the first one go by their size.
-    """
-    plain = next((at for at, run in enumerate(runs) if run.info.removals), len(runs))
-    return [*reversed(runs[plain:]), *sorted(runs[:plain], key=lambda run: -run.info.entries)]
-
-
 def _search(runs: Sequence[Run], digests: Bytes, states: bytearray, may_wait: bool) -> int | None:
     """Return the number of blocks read, or None if the search would have to wait and may not."""
     total = 0
-    for run in runs:
+    for run in reversed(runs):
         if UNKNOWN not in states:
             break
         if (reads := run.search(digests, states, may_wait)) is None:

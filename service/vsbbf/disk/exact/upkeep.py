@@ -183,7 +183,7 @@ class Upkeep:
                 self._start("merge", due, partial(self._merge, due))
 
     def _wants_all_merged(self, runs: Sequence[Run], is_at_rest: bool) -> bool:
-        is_tidy = len(runs) <= 1 and all(run.searched.stride == 1 for run in runs)
+        is_tidy = len(runs) <= 1 and all(run.index.stride == 1 for run in runs)
         if is_tidy or self._most_merged_entries < math.inf:
             self._wants_one_run = False
             return False

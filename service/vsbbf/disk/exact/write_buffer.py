@@ -1,6 +1,8 @@
 """Holds an exact filter's latest changes in a hash table, until they are written to a run."""
 
+import mmap
 import secrets
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,6 +17,8 @@ _FREE_SLOTS = 128
 """A filter's bookkeeping pays for a buffer of this size."""
 _SLOT_BYTES = DIGEST_BYTES + 1
 _GROWTH_FACTOR = 4
+_MAPPED_BYTES = 1 << 20
+"""A table of this size gets pages of its own, which go back to the system with it."""
 
 
 class WriteBuffer:
@@ -23,7 +27,7 @@ class WriteBuffer:
     def __init__(self, budget: Budget) -> None:
         self.entries = self.charged_bytes = 0
         self._budget, self._seed = budget, 0
-        self._table = Entries(np.zeros((1, 2), np.uint64), np.zeros(1, np.uint8))
+        self._table = _empty_table(1)
 
     def has_room_for(self, keys: int) -> bool:
         """Return whether this many more fit in its largest size and in its share of the budget."""
@@ -61,12 +65,24 @@ class WriteBuffer:
         return slots <= MAX_SLOTS and _charge(slots) <= self._budget.free_bytes // 2
 
     def _resize(self, slots: int) -> None:
-        table = Entries(np.zeros((slots, 2), np.uint64), np.zeros(slots, np.uint8))
-        seed = secrets.randbits(64)
+        table, seed = _empty_table(slots), secrets.randbits(64)
         kernel.buffer_put(*table, seed, self._table.digests, self._table.states.copy())
         with self._budget.overdrawn():
             self._budget.take(_charge(slots) - self.charged_bytes)
         self._table, self._seed, self.charged_bytes = table, seed, _charge(slots)
+
+
+def _empty_table(slots: int) -> Entries:
+    size_bytes = slots * _SLOT_BYTES
+    memory: bytearray | mmap.mmap
+    if size_bytes < _MAPPED_BYTES:
+        memory = bytearray(size_bytes)
+    else:
+        memory = mmap.mmap(-1, size_bytes, mmap.MAP_PRIVATE)
+        with suppress(AttributeError, OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+    digests = np.frombuffer(memory, np.uint64, 2 * slots).reshape(-1, 2)
+    return Entries(digests, np.frombuffer(memory, np.uint8, offset=digests.nbytes))
 
 
 def _slots_for(entries: int) -> int:

@@ -23,6 +23,7 @@ from collections import deque
 from vsbbf.disk.directory import cause_of
 from vsbbf.disk.exact.building import ExactBuilder
 from vsbbf.disk.exact.run_files import RunFiles
+from vsbbf.disk.exact.run_index import RunIndex
 from vsbbf.disk.exact.runs import Run, RunDamagedError
 from vsbbf.disk.exact.storage import ExactStorage
 from vsbbf.disk.format.exact_state import RunInfo
@@ -155,7 +156,7 @@ def _check_runs(scan: DirectoryScan, filter_id: int, runs: tuple[RunInfo, ...]) 
     try:
         for info in runs:
             path = scan.directory.run_path(filter_id, info.number)
-            deque(Run(RunFiles(), path, info).scan(), maxlen=0)
+            deque(Run(RunFiles(), path, info, RunIndex(0, 0, 0)).scan(), maxlen=0)
     except (OSError, RunDamagedError) as error:
         scan.set_aside(filter_id, _describe_run_error(error))
 

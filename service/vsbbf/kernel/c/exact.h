@@ -201,9 +201,11 @@ static int64_t search_blocks(run_t *run, const uint8_t *digest, uint64_t low, ui
         const ssize_t size = read_block(run, number, block, run->may_wait);
         if (size < RUN_BLOCK_BYTES) return !run->may_wait ? NOT_CACHED : size < 0 ? READ_FAILED : (int64_t)number;
         run->reads++;
-        size_t below = 0;
-        for (size_t step = (RUN_BLOCK_ENTRIES + 1) / 2; step; step /= 2)
-            below += step & -(size_t)is_below(block + (below + step - 1) * DIGEST_BYTES, digest);
+        size_t below = 0; /* Two rounds of comparisons that need not wait for each other. */
+        for (size_t step = 8; step; step /= 8) {
+            const uint8_t *first = block + (below + step - 1) * DIGEST_BYTES;
+            for (size_t i = 0; i < 7; i++) below += step * is_below(first + i * step * DIGEST_BYTES, digest);
+        }
         const int is_found = below < RUN_BLOCK_ENTRIES && is_same(block + below * DIGEST_BYTES, digest);
         /* No damage makes up the 128 bits that we look for, so a plain find needs no checksum. */
         if (!is_found || run->has_removals) {
