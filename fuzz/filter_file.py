@@ -3,18 +3,21 @@
 import zlib
 from contextlib import suppress
 from io import BytesIO
+from pathlib import Path
 
 import orjson
 
 from vsbbf import Filter
 from vsbbf.errors import FilterFullError, InvalidFileError, OverBudgetError
 from vsbbf.filter.core import Core
+from vsbbf.filter.format.exact_file import DigestReader
 from vsbbf.filter.format.header import (
     PREAMBLE,
     decode_header,
     encode_header,
     header_of,
     header_size,
+    is_exact,
 )
 from vsbbf.filter.format.stream import Export, add_layers, feed, read_filter
 from vsbbf.filter.stats import describe
@@ -34,7 +37,8 @@ def seeds() -> list[bytes]:
     grown.add_many(range(200))
     shrunk.shrink(memory=700)
     window = Filter(capacity=50, window={"seconds": 60, "generations": 2}, clock=clock)
-    return [encode_header(header_of(each._core)) for each in (grown, shrunk, window)]
+    headers = [encode_header(header_of(each._core)) for each in (grown, shrunk, window)]
+    return [*headers, Path("tests/golden/exact-v2.vsbbf").read_bytes()]
 
 
 def use(core: Core) -> None:
@@ -52,7 +56,11 @@ def check(data: bytes) -> None:
         )
     with suppress(InvalidFileError, OverBudgetError):
         checked = data[: header_size(data[: PREAMBLE.size].ljust(PREAMBLE.size)) - 4]
-        header = decode_header(checked + zlib.crc32(checked).to_bytes(4, "little"))
+        sealed = checked + zlib.crc32(checked).to_bytes(4, "little")
+        if is_exact(sealed.ljust(PREAMBLE.size)):
+            use(Core.allocate(DigestReader(sealed).header.ordinary_plan(), Budget(1 << 20), clock))
+            return
+        header = decode_header(sealed)
         core = Core(header.plan, Budget(1 << 20), clock)
         add_layers(core, header, None)
         file = BytesIO(b"".join(Export(core)))

@@ -13,12 +13,17 @@ import orjson
 
 from vsbbf import Filter
 from vsbbf.disk.directory import Directory
+from vsbbf.disk.format.catalogue import FilterBase, encode_exact, encode_names
+from vsbbf.disk.format.exact_state import ExactState
 from vsbbf.disk.format.manifest import Manifest
 from vsbbf.disk.format.records import RecordKind, WalRecord
 from vsbbf.disk.recovery.replay import Recovery
 from vsbbf.disk.recovery.salvage import Salvage
 from vsbbf.disk.recovery.scan import DirectoryScan
 from vsbbf.errors import Error, OverBudgetError
+from vsbbf.filter.format.exact_file import ExactHeader
+from vsbbf.filter.sizing.plan import make_plan
+from vsbbf.filter.spec import parse_spec
 from vsbbf.filter.stats import describe
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.steps import finish
@@ -39,7 +44,17 @@ def seeds() -> list[bytes]:
         (kind, owner, data[:18] if kind == RecordKind.INSERTED else data)
         for kind, _, owner, data in records
     ]
-    return [b"\0\0" + b"".join(_SHORT_HEAD.pack(k, o, len(data)) + data for k, o, data in short)]
+    plan = make_plan(parse_spec(0, capacity=10, exact=True))
+    base = FilterBase(99, exact=ExactState(ExactHeader(plan, plan, 0), False, ()))
+    exact = [
+        (RecordKind.EXACT, 99, encode_names({"exact": 99}) + encode_exact(base)),
+        (RecordKind.INSERTED, 99, bytes(2) + bytes(range(32))),
+        (RecordKind.REMOVED, 99, bytes(range(16))),
+    ]
+    return [
+        b"\0\0" + b"".join(_SHORT_HEAD.pack(k, o, len(data)) + data for k, o, data in each)
+        for each in (short, exact)
+    ]
 
 
 def check(data: bytes) -> None:
@@ -63,6 +78,8 @@ def check(data: bytes) -> None:
     for filter_id in scan.catalogue.ids.values():
         if core := recovery.cores.get(filter_id):
             orjson.dumps(describe(core, None))
+        elif builder := recovery.exact.get(filter_id):
+            orjson.dumps(builder.filter.describe("exact"))
         else:
             assert scan.catalogue.bases[filter_id].damage
     with tempfile.TemporaryDirectory() as folder, suppress(OverBudgetError):

@@ -247,7 +247,11 @@ class FilterFlows:
                 endpoint.over_capacity.discard(self.name)
             elif not self.over_capacity:
                 endpoint.over_capacity.add(self.name)
-                _logger.warning("filter %r is over capacity: its error rate is rising", self.name)
+                _logger.warning(
+                    "filter %r is over capacity: its error rate is rising or, if it is exact, how "
+                    "often it reads the disk",
+                    self.name,
+                )
         elif operation != "remove":
             doubt = headers.get("vsbbf-doubt") or (None if is_first else self.doubt)
             self.note_answer(doubt, headers.get("vsbbf-store"), "if_complete" in operation)

@@ -98,6 +98,7 @@ class Client:
             expansion: Each new layer's capacity over that of the last one, for a filter that grows.
             exact: Keep the digests on the server's disk too. Then there are no false positives,
                 keys can be removed, and `error_rate` is how often an absent key costs a disk read.
+                The hash is unkeyed, so an adversary can make up keys that count as each other.
             other_fields: These go to the server, which refuses a field that it does not know.
         """
         spec = spec_body(

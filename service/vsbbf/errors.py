@@ -114,7 +114,7 @@ class NotExactError(Error):
     def __init__(self, name: str, what: str) -> None:
         super().__init__(
             f"{quote(name)} is not exact, and only an exact filter can {what}: create one with "
-            "`exact: true`"
+            "`exact: true`, or with --exact on the command line"
         )
 
 

@@ -170,7 +170,7 @@ def test_both_packages_read_a_quantity_alike(text):
     assert outcome(_spec.read_seconds, text, "") == pytest.approx(
         outcome(units.parse_seconds, text)
     )
-    capacity = (outcome(_spec.spec_body, text, *[None] * 7, {}) or {}).get("capacity")
+    capacity = (outcome(_spec.spec_body, text, *[None] * 8, {}) or {}).get("capacity")
     assert outcome(units.parse_count, text) == (capacity if isinstance(capacity, int) else None)
 
 

@@ -82,6 +82,35 @@ class Shuffler:
             self.sets = self.next_sets
 
 
+class SetKeeper:
+    """Changes an exact filter, which must be just the set from before or after the last request."""
+
+    def __init__(self, name, seed):
+        self.name, self.random = name, random.Random(seed)
+        self.keys = self.next_keys = frozenset()
+
+    def work(self, client):
+        subject, batch = client.filter(self.name), {*self.random.sample(range(5000), 200)}
+        act, self.next_keys = self.random.choice(
+            [
+                *[(lambda: subject.add_many(batch), self.keys | batch)] * 30,
+                *[(lambda: subject.remove_many(batch), self.keys - batch)] * 20,
+                *[(subject.rebuild, self.keys)] * 3,
+                (lambda: client.import_filter(self.name, subject.to_bytes()), self.keys),
+                (subject.clear, frozenset()),
+            ]
+        )
+        act()
+        self.keys = self.next_keys
+
+    def check(self, client):
+        subject = client.filter(self.name)
+        found = frozenset(itertools.compress(range(5000), subject.contains_many(range(5000))))
+        assert found in (self.keys, self.next_keys)
+        assert subject.stats().count == len(found)
+        self.keys = self.next_keys = found
+
+
 def until_the_crash(worker, url):
     with Client(url, retries=0) as client, suppress(UnavailableError):
         while True:
@@ -95,6 +124,7 @@ def until_the_crash(worker, url):
 def test_no_acknowledged_key_is_lost(data, tmp_path, soak, fsync, power_cuts):
     chance, control = random.Random(f"{fsync}{power_cuts}"), tmp_path / "control"
     workers = [Inserter("grows", 1), Inserter("grows", 2), Inserter("window", 3), Shuffler(4)]
+    workers.append(SetKeeper("exact", 5))
     flags = ["--data-dir", data, "--fsync", fsync, "--snapshot-after", "40KB"]
     command = unreliable_disk.command(control) if power_cuts else COMMAND
     snapshots = 0
@@ -103,6 +133,7 @@ def test_no_acknowledged_key_is_lost(data, tmp_path, soak, fsync, power_cuts):
             if round_ == 0:
                 for name in ("grows", *Shuffler.NAMES):
                     client.create(name, **SPEC)
+                client.create("exact", capacity=100, exact=True)
                 client.create("window", **SPEC, window={"seconds": 7200, "generations": 8})
             for worker in workers:
                 worker.check(client)

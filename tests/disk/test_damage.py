@@ -164,7 +164,7 @@ def test_a_damaged_filter_stays_set_aside_until_it_is_replaced(files, serve):
     [
         (lambda path: flip(path, 40, bits=0xFF), "manifest, offset 0: it fails its checksum"),
         (lambda path: path.unlink(), "manifest, offset 0: No such file"),
-        (lambda path: path.write_bytes(b"vsbbf data 2 00000000\n"), "upgrade vsbbf"),
+        (lambda path: path.write_bytes(b"vsbbf data 4 00000000\n"), "upgrade vsbbf"),
     ],
     ids=["garbled", "missing", "newer"],
 )
@@ -191,7 +191,7 @@ async def test_either_manifest_stands_in_for_the_other(files, data, damaged, dam
 
 
 def test_a_newer_manifest_is_not_passed_over_for_an_older_copy(files, serve_briefly):
-    files.manifest.write_bytes(b"vsbbf data 2 00000000\n")
+    files.manifest.write_bytes(b"vsbbf data 4 00000000\n")
     assert "upgrade vsbbf" in one_line(serve_briefly("--skip-damaged"))
 
 

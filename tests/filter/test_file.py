@@ -126,7 +126,7 @@ def test_every_truncation_and_every_changed_byte_is_refused(size_is_known):
     [
         (lambda data: b"", "truncated"),
         (lambda data: b"word\nlist\n" * 9, "not a vsbbf filter file"),
-        (lambda data: with_field(data, 8, "I", 2), "version 2.*upgrade"),
+        (lambda data: with_field(data, 8, "I", 3), "version 3.*upgrade"),
         (lambda data: data[:600] + b"\xff" * 8 + data[608:], r"bytes at offset \d+ fail"),
         (lambda data: data + b"\n", "padded"),
     ],

@@ -63,7 +63,7 @@ def test_a_server_and_a_process_exchange_the_same_file(client, http, name, tmp_p
         (lambda data: data[:-1], "truncated"),
         (lambda data: data + b"x", "padded"),
         (lambda data: data[:2_000_000] + b"\1" + data[2_000_001:], "damaged"),
-        (lambda data: data[:8] + b"\2" + data[9:], "version 2"),
+        (lambda data: data[:8] + b"\3" + data[9:], "version 3"),
     ],
 )
 def test_a_bad_import_leaves_the_filter_and_the_budget(client, http, name, damage, cause, chunked):

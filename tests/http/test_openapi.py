@@ -61,6 +61,10 @@ def test_every_operation_answers_as_described(document, http, name):
         call("post", route, 404, "x", json={"keys": []})
         call("post", route, 415, content="a", headers={"content-type": "image/png"})
     call("get", f"{one}/query", 200, params={"key": ["a", "b"]})
+    call("post", f"{one}/remove", 409, json={"keys": ["a"]})
+    call("put", one, 201, "exact", json={"capacity": 2, "exact": True})
+    call("post", f"{one}/remove", 200, "exact", json={"keys": ["a"]})
+    call("post", f"{one}/rebuild", 200, "exact", json={"capacity": 3})
     file = call("get", f"{one}/snapshot", 200)
     headers = {"content-type": file.headers["content-type"]}
     for status in (201, 200):

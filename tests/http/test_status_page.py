@@ -169,3 +169,25 @@ def test_another_sites_page_cannot_write(start):
         foreign.evaluate(send, f"{server.url}/v1/filters/a/insert")
         assert subject.stats().count == 0
     assert 'code="forbidden"' in server.http.get("/metrics").text
+
+
+def test_an_exact_filter_is_created_and_loses_a_key(start):
+    with visit(server := start()) as page, Client(server.url) as client:
+        page.get_by_role("button", name="New filter").click()
+        page.get_by_label("Name", exact=True).fill("urls")
+        page.get_by_label("Exact").check()
+        expect(page.locator("#preview")).to_contain_text("Disk read rate")
+        keep(page, "create-exact")
+        page.get_by_role("button", name="Create").click()
+        expect(page.locator("#list")).to_contain_text("0 of 1M keys, exact")
+        client.filter("urls").add_many(range(100_000))
+        expect(page.locator("#facts")).to_contain_text("1.551 MiB1 run")
+        page.locator("#keys").fill("7\nx")
+        page.get_by_role("button", name="Remove").click()
+        expect(page.locator("#answers li")).to_have_text(["7: removed", "x: was not there"])
+        page.get_by_role("button", name="Check").click()
+        expect(page.locator("#answers li")).to_have_text(["7: absent", "x: absent"])
+        keep(page, "exact")
+        client.create("plain", capacity=100)
+        page.get_by_role("link", name="plain").click()
+        expect(page.get_by_role("button", name="Remove")).to_be_hidden()

@@ -4,6 +4,7 @@ A new command or route fails here until it has an example. Which of the lists be
 is stated here and not taken from the server, so that a mistake in its tables shows.
 """
 
+import asyncio
 import re
 import select
 import time
@@ -15,7 +16,7 @@ import pytest
 from tests.support import unreliable_disk
 from tests.support.redis_server import Link, command_bytes
 from tests.support.server import Server, wait_until
-from tests.support.stores import copy_as_after_a_kill
+from tests.support.stores import copy_as_after_a_kill, exported
 from tests.support.wire import request_bytes
 from vsbbf.disk.directory import Directory
 from vsbbf.disk.recovery.replay import Recovery
@@ -27,16 +28,17 @@ from vsbbf.scheduling.steps import finish
 from vsbbf.store.entry import NO_METADATA
 from vsbbf_client import Client
 
-# The filters `a` and `b` exist, `b` has a lifetime, and `c` is free.
-INSERTS = ["BF.ADD a new", "BF.MADD a new 2", "BF.INSERT a ITEMS new"]
+# The filters `a` and `b` exist, `b` has a lifetime, `s` is exact, and `c` is free.
+INSERTS = ["BF.ADD a new", "BF.MADD a new 2", "BF.INSERT a ITEMS new", "SADD s new", "SREM s s"]
 CHANGES = [
-    *["BF.RESERVE c 0.01 10", "BF.LOADCHUNK c 1 DUMP", "BF.ADD c new"],
+    *["BF.RESERVE c 0.01 10", "BF.LOADCHUNK c 1 DUMP", "BF.ADD c new", "SADD c new"],
     *["DEL a", "UNLINK a b", "FLUSHDB", "FLUSHALL", "RENAME a b", "RENAMENX a c", "PERSIST b"],
     *["EXPIRE a 999", "PEXPIRE a 999000", "EXPIREAT a 9999999999", "PEXPIREAT a 9999999999000"],
 ]
 EXPORTS = ["BF.SCANDUMP a 0"]
 READS = [
     *["BF.EXISTS a 1", "BF.MEXISTS a 1 2", "BF.CARD a", "BF.INFO a", "MEMORY USAGE a"],
+    *["SISMEMBER s 1", "SMISMEMBER s 1 2", "SCARD s"],
     *["EXISTS a", "TOUCH a", "TYPE a", "DBSIZE", "KEYS *", "SCAN 0"],
     *["TTL b", "PTTL b", "EXPIRETIME b", "PEXPIRETIME b"],
 ]
@@ -56,7 +58,11 @@ ABOUT_THE_SERVER = [
 ]
 WITHOUT_A_TOKEN = ["AUTH read", "HELLO 2 AUTH default read", "RESET", "QUIT"]
 
-INSERT_ROUTES = {"POST /v1/filters/a/insert": '{"keys": ["new"]}'}
+INSERT_ROUTES = {
+    "POST /v1/filters/a/insert": '{"keys": ["new"]}',
+    "POST /v1/filters/s/insert": '{"keys": ["new"]}',
+    "POST /v1/filters/s/remove": '{"keys": ["s"]}',
+}
 CHANGE_ROUTES = {
     "PUT /v1/filters/c": '{"capacity": 10}',
     "DELETE /v1/filters/a": "",
@@ -65,6 +71,8 @@ CHANGE_ROUTES = {
     "POST /v1/filters/a/merge": '{"sources": ["b"]}',
     "POST /v1/filters/a/swap": '{"with": "b"}',
     "POST /v1/filters/a/complete": '{"epoch": "EPOCH"}',
+    "POST /v1/filters/s/clear": "",
+    "POST /v1/filters/s/rebuild": '{"capacity": 2000}',
     "PUT /v1/filters/a/ttl": '{"seconds": 999}',
     "DELETE /v1/filters/b/ttl": "",
     "PUT /v1/filters/b/snapshot": "FILE",
@@ -72,7 +80,6 @@ CHANGE_ROUTES = {
 ROUTES_THAT_STORE_NOTHING = {
     "POST /v1/plan",
     "POST /v1/filters/a/query",
-    "POST /v1/filters/a/rebuild",
 }
 
 
@@ -104,8 +111,8 @@ def connect(setup, token):
 def reset(setup):
     with connect(setup, "full") as link:
         link("FLUSHDB")
-        for name in "ab":
-            setup.client.create(name, capacity=1000).add(name)
+        for name in "abs":
+            setup.client.create(name, capacity=1000, exact=name == "s").add(name)
         link("EXPIRE", "b", 9999)  # which syncs the inserts too
 
 
@@ -124,10 +131,18 @@ def stored_state(path):
     scan = DirectoryScan(Directory(path))
     recovery = Recovery(scan, Budget(1 << 30), time.time, skip_damaged=False)
     finish(recovery.run())
-    metadata = {each: scan.catalogue.metadata.get(each, NO_METADATA) for each in recovery.cores}
+    metadata = {
+        each: scan.catalogue.metadata.get(each, NO_METADATA) for each in scan.catalogue.bases
+    }
+
+    def file_of(filter_id):
+        if core := recovery.cores.get(filter_id):
+            return b"".join(Export(core))
+        return asyncio.run(exported(recovery.exact[filter_id].filter.export()))
+
     return {
         name: (
-            b"".join(Export(recovery.cores[each])),
+            file_of(each),
             metadata[each].expires_at is not None,
             metadata[each].complete,
         )
@@ -154,7 +169,7 @@ def test_every_route_that_could_change_something_has_an_example(servers):
     paths = servers["always"].server.http.get("/openapi.json").json()["paths"]
     routes = {f"{method.upper()} {path}" for path in paths for method in paths[path]}
     examples = {*INSERT_ROUTES, *CHANGE_ROUTES, *ROUTES_THAT_STORE_NOTHING}
-    general = {re.sub(r"/[abc]\b", "/{name}", example) for example in examples}
+    general = {re.sub(r"/[abcs]\b", "/{name}", example) for example in examples}
     assert general == {route for route in routes if not route.startswith("GET ")}
 
 
@@ -208,7 +223,12 @@ def prepare(setup, example, stack):
 def test_a_change_is_on_disk_before_it_is_acknowledged(servers, tmp_path, fsync, example):
     reset(setup := servers[fsync])
     before, control, image = served_state(setup), setup.control, tmp_path / "image"
-    must_sync = fsync == "always" or example not in (*INSERTS, *INSERT_ROUTES, "BF.ADD c new")
+    must_sync = fsync == "always" or example not in (
+        *INSERTS,
+        *INSERT_ROUTES,
+        "BF.ADD c new",
+        "SADD c new",
+    )
     with ExitStack() as stack:
         peer, request, success = prepare(setup, example, stack)
 

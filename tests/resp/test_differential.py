@@ -1,4 +1,4 @@
-"""The same random commands, valid and not, to us and to the real RedisBloom."""
+"""The same random commands, valid and not, to us and to the real RedisBloom and Redis."""
 
 import random
 
@@ -82,6 +82,26 @@ def random_command(chance):
     return [pick(str.upper, str.lower)(words[0]), *words[1:]]
 
 
+def random_set_command(chance):
+    """Our sets answer BF.* commands too, so those go only to a name that never has a set."""
+    name, other = chance.choice(NAMES), chance.choice(NAMES)
+    members = [chance.choice([*range(5), ""]) for _ in range(chance.choice([1, 1, 2, 8]))]
+    words = chance.choice(
+        [
+            *[["SADD", name, *members], ["SREM", name, *members]] * 5,
+            *[["SISMEMBER", name, members[0]], ["SMISMEMBER", name, *members], ["SCARD", name]] * 3,
+            [chance.choice(["EXISTS", "TYPE", "DEL", "TTL", "PERSIST"]), name],
+            [chance.choice(["RENAME", "RENAMENX"]), name, other],
+            ["EXPIRE", name, chance.choice([0, 100_000])],
+            ["SCAN", 0, "COUNT", 1000, "TYPE", chance.choice(["set", "SET", "MBbloom--", "list"])],
+            [chance.choice(["DBSIZE", "MULTI", "EXEC", "EXEC", "DISCARD"])],
+        ]
+    )
+    if chance.random() < 0.06:
+        words = words[:-1] or words if chance.random() < 0.7 else [*words, "x"]
+    return [chance.choice([str.upper, str.lower])(words[0]), *words[1:]]
+
+
 def comparable(reply):
     """Without sizes, the order of names, the seconds that have passed and who the server is."""
     if isinstance(reply, list):
@@ -113,6 +133,28 @@ def test_replies_are_redisblooms(ours, redisbloom, protocol, seed):
                 [at for at, each in enumerate(pipeline) if each[0].upper() == "SELECT"]
             ):
                 pipeline.insert(at + 1, ["SELECT", 0])
+            us.send(*pipeline)
+            them.send(*pipeline)
+            for command in pipeline:
+                assert comparable(us.read()) == comparable(them.read()), command
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_sets_reply_as_those_of_redis(ours, redisbloom, protocol, seed):
+    chance = random.Random(seed * 10 + protocol)
+    with Link(ours.resp_port) as us, Link(redisbloom.port) as them:
+        for link in (us, them):
+            link("FLUSHDB")
+            link("HELLO", protocol)
+            link("BF.ADD", "bloom", 1)
+            for command in ("SADD", "SREM", "SISMEMBER", "SMISMEMBER"):
+                assert link(command, "bloom", 1).startswith("-WRONGTYPE ")
+            assert link("SCARD", "bloom").startswith("-WRONGTYPE ")
+        for _ in range(150):
+            pipeline = [random_set_command(chance) for _ in range(chance.choice([1, 1, 12]))]
+            if chance.random() < 0.2:
+                verb, name = chance.choice(["SADD", "SREM"]), chance.choice(NAMES)
+                pipeline += [[verb, name, n, n + 1][: chance.choice([3, 4])] for n in range(5)]
             us.send(*pipeline)
             them.send(*pipeline)
             for command in pipeline:

@@ -10,9 +10,12 @@ from tests.support.redis_server import command_bytes
 from vsbbf.kernel.keys import digest_all
 from vsbbf.limits import Limits
 from vsbbf.resp.commands.glob import compile_glob
+from vsbbf.resp.reader import BatchKind as Kind
 from vsbbf.resp.reader import CommandBatch, CommandReader, ForeignProtocolError, ProtocolError
 
-BATCHES = {b"BF.ADD": True, b"BF.MADD": True, b"BF.EXISTS": False, b"BF.MEXISTS": False}
+SINGLE = {b"BF.ADD": Kind.BF_ADD, b"BF.EXISTS": Kind.BF_EXISTS, b"SISMEMBER": Kind.SISMEMBER}
+BATCHES = SINGLE | {b"BF.MADD": Kind.BF_ADD, b"BF.MEXISTS": Kind.BF_EXISTS}
+BATCHES |= {b"SMISMEMBER": Kind.SISMEMBER, b"SADD": Kind.SADD, b"SREM": Kind.SREM}
 
 words = st.sampled_from([b"", b"a", b"\r\n", b"*1\r\n$1\r\n"]) | st.binary(max_size=20)
 verbs = st.sampled_from([*BATCHES, b"bf.Add", b"bf\x0eadd", b"PING"])
@@ -21,8 +24,8 @@ commands = st.builds(lambda verb, rest: [verb, *rest], verbs, st.lists(words, ma
 
 def meaning(command):
     verb = command[0].upper()
-    if verb in BATCHES and (len(command) >= 3 if verb[3:4] == b"M" else len(command) == 3):
-        return BATCHES[verb], command[1], digest_all(command[2:]), verb[3:4] == b"M"
+    if verb in BATCHES and (len(command) == 3 if verb in SINGLE else len(command) >= 3):
+        return BATCHES[verb], command[1], digest_all(command[2:]), verb not in SINGLE
     return command
 
 

@@ -2,6 +2,7 @@
 
 import shutil
 from contextlib import asynccontextmanager, suppress
+from io import BytesIO
 
 from vsbbf.disk.persistence import DiskPersistence
 from vsbbf.kernel.keys import digest_all
@@ -9,8 +10,10 @@ from vsbbf.store.store import Store
 
 
 @asynccontextmanager
-async def opened(path, fsync="always", snapshot_after=1 << 30, skip_damaged=False, **options):
-    store = Store(1 << 30, DiskPersistence(path, fsync, snapshot_after, skip_damaged), **options)
+async def opened(
+    path, fsync="always", snapshot_after=1 << 30, skip_damaged=False, budget=1 << 30, **options
+):
+    store = Store(budget, DiskPersistence(path, fsync, snapshot_after, skip_damaged), **options)
     await store.open()
     try:
         yield store
@@ -33,6 +36,20 @@ async def in_memory(name, keys, **options):
 
 async def holds(store, name, keys):
     return all((await store.query(name, digest_all(keys))).present)
+
+
+async def exported(exporting):
+    """Await a call to `export`, and return the whole file."""
+    return b"".join([chunk async for chunk in await exporting])
+
+
+async def import_bytes(store, name, data, declares_size=False):
+    file = BytesIO(data)
+
+    async def read(size):
+        return file.read(size)
+
+    return await store.import_(name, read, len(data) if declares_size else None)
 
 
 def copy_as_after_a_kill(path, target):

@@ -11,7 +11,7 @@ from vsbbf import kernel
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.kernel.layer_table import POINT_BITS
 from vsbbf.memory.file_mapping import map_read_only
-from vsbbf.share.layout import LEASE_WORD, MAGIC, SLOT_WORDS, VERSION
+from vsbbf.share.layout import EXACT_VERSION, LEASE_WORD, MAGIC, SLOT_WORDS, VERSION
 
 _STEP_DIGEST_BYTES = (512 if kernel.NAME == "c" else 32) * DIGEST_BYTES
 """The layout is checked after this many keys, which bounds how many holes a late reader fills.
@@ -54,7 +54,7 @@ class SharedView(kernel.ViewStruct):
         The server read its clock after `asked_at_microseconds` of ours. Taking the two for the same
         moment can only end a lease early, and works if a container has a clock of its own.
         """
-        if layout["version"] != VERSION:
+        if layout["version"] not in (VERSION, EXACT_VERSION):
             raise ValueError("the server shares its filters in a newer form: upgrade vsbbf")
         control, slot_word = layout["control_file"], layout["slot_word"]
         sizes = {control: 8 * (slot_word + SLOT_WORDS)}
@@ -76,7 +76,7 @@ class SharedView(kernel.ViewStruct):
         view._mapped_layers = layers
         view.doubt, view.doubt_if_complete = layout["doubt"], layout["doubt_if_complete"]
         view.prefix, view.store_id = unquote_to_bytes(layout["prefix"]), layout["store_id"]
-        view.is_exact = layout["exact"]
+        view.is_exact = layout["version"] == EXACT_VERSION
         view.answers_plain = view.doubt is None
         view.answers_if_complete = view.doubt_if_complete is None and view.store_id is None
         return view

@@ -231,4 +231,7 @@ def _report(tally: Tally, subject: Filter) -> None:
     if tally.empty:
         say(f"skipped {tally.empty:,} empty {'value' if tally.empty == 1 else 'values'}")
     if subject.over_capacity:
-        say(f"warning: {subject.name!r} is over capacity, and its error rate is rising")
+        say(
+            f"warning: {subject.name!r} is over capacity, and its error rate is rising or, if it "
+            "is exact, how often it reads the disk"
+        )

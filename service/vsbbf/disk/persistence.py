@@ -78,11 +78,11 @@ class DiskPersistence(Persistence):
 
     async def open(self, budget: Budget, clock: Clock, locks: NameLocks) -> list[Entry]:
         self._locks = locks
-        self._exact = ExactStorage(self._directory, budget, clock)
         try:
             self._directory.open_for_writing()
             scan = DirectoryScan(self._directory)
-            recovery = Recovery(scan, self._exact, self._skip_damaged)
+            recovery = Recovery(scan, budget, clock, self._skip_damaged)
+            self._exact = recovery.exact_storage
             await run_cooperatively(recovery.run())
             self._adopt_recovered(scan, recovery)
             await self._resume(scan)
@@ -132,7 +132,6 @@ class DiskPersistence(Persistence):
             await self._maintenance.throttle()
 
     async def before_adding_bits(self, entry: Entry) -> None:
-        self.require_applied(entry.name)
         self._wal.require_writable()
         if entry.unsaved:
             await self.save(entry)
@@ -246,7 +245,10 @@ class DiskPersistence(Persistence):
             self._wal.halt("a change was interrupted")
             self._wal.require_writable()
 
-    # Exact filters report through these three.
+    # Exact filters report through these four.
+
+    def name_of(self, filter_id: int) -> str | None:
+        return entry.name if (entry := self._entries.get(filter_id)) else None
 
     def runs_recorded(self, record: WalRecord) -> None:
         if self._is_open:
@@ -269,6 +271,7 @@ class DiskPersistence(Persistence):
     async def _record_exact(self, entry: Entry, exact: ExactFilter) -> None:
         exact.is_recorded = True
         await self._record_base(RecordKind.EXACT, entry, exact.base, may_use_reserve=False)
+        exact.upkeep.review()
 
     async def _propose(
         self,

@@ -101,7 +101,7 @@ def search_run(
             removed, stored = _WORDS.unpack_from(block, REMOVED_AT)
             checksum, _ = _WORDS.unpack(mmh3.mmh3_x64_128_digest(block[:CHECKSUM_AT]))
             is_intact = checksum ^ (run.salt + number) & _WORD_MASK == stored
-            if not is_intact and (run.has_removals or not is_found):
+            if not is_intact and (run.has_removals or not is_found or words[0] == words[1]):
                 return reads, number
             if is_found:
                 states[at] = REMOVED if run.has_removals and removed >> below & 1 else ADDED

@@ -25,7 +25,7 @@ from vsbbf.store.store import Store
 from vsbbf.units import format_size, parse_size
 
 _OWN_DESCRIPTORS = 48
-_EXACT_DESCRIPTORS = 192
+_EXACT_DESCRIPTORS = 256
 """Exact filters can use this many more. Under a low limit they keep fewer files open."""
 _OWN_MEMORY_BYTES = 150 << 20
 """The process needs this much beside its filters and the requests under way."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 VERSION = 1
+EXACT_VERSION = 2
+"""An exact filter's layout has this version. Only the server can say that a key is present."""
 MAGIC = b"VSBBFSHM"
 
 # The control file is an array of 64-bit words. The magic is the first.
@@ -34,8 +36,7 @@ class SharedLayer:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SharedLayout:
     """Where a filter lies in --share-dir. It holds while word `slot_word` of `control_file` is
-    `sequence`, and neither the word after that nor the lease is a time in the past. If the
-    filter is `exact`, only the server knows whether a key that passes the bits is present.
+    `sequence`, and neither the word after that nor the lease is a time in the past.
     """
 
     version: int
@@ -47,5 +48,4 @@ class SharedLayout:
     doubt_if_complete: str | None
     prefix: str
     store_id: str | None
-    exact: bool
     layers: list[SharedLayer]

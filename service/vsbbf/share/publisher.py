@@ -27,6 +27,7 @@ from vsbbf.scheduling.steps import finish
 from vsbbf.scheduling.waiting import repeat
 from vsbbf.share.layout import (
     CLOCK_ERROR_SECONDS,
+    EXACT_VERSION,
     FIRST_SLOT_WORD,
     LEASE_SECONDS,
     LEASE_WORD,
@@ -110,7 +111,7 @@ class Publisher:
                 SharedLayer(file=file, size_bytes=size, table=b64encode(table).decode())
                 for file, size, table in (layer.location() for layer in layers)
             ],
-            version=VERSION,
+            version=EXACT_VERSION if standing.core.plan.exact else VERSION,
             control_file=self._control_file,
             slot_word=self._free_slots.pop() if self._free_slots else next(self._new_slots),
             sequence=next(self._sequences),
@@ -119,7 +120,6 @@ class Publisher:
             doubt_if_complete=standing.doubt_if_complete,
             prefix=entry.mirror.prefix if entry.mirror else "",
             store_id=standing.store_id,
-            exact=standing.core.plan.exact,
         )
         standing.core.layout_signal.listener = partial(self._revoke, entry)
         self._published[entry] = publication = _Publication(standing, layout)

@@ -168,6 +168,7 @@ class Store:
             if (entry := self._index.find(name)) and (entry.metadata.expires_at or entry.mirror):
                 self._namespace.refuse_if_followed(name)
                 await self._namespace.drop_if_due(name)
+            self._persistence.require_applied(name)
             if if_missing and not self._index.find(name):
                 await self._create(check_name(name), *self._make_plan(if_missing), is_implicit=True)
             if exact_only:
@@ -190,7 +191,12 @@ class Store:
                     removed = await self._contents(name).remove(digests)
                 else:
                     removed = group.removed[own_flags]
-                if may_drop and (entry := self._index.find(name)) and _lapses(entry):
+                if (
+                    may_drop
+                    and 1 in removed
+                    and (entry := self._index.find(name))
+                    and _lapses(entry)
+                ):
                     await self._namespace.rebind({name: None})
                 return removed
 
@@ -289,6 +295,7 @@ class Store:
     async def rebuild(self, name: str, wanted: Mapping[str, object] = _NO_FIELDS) -> FilterStats:
         """Start a rebuild, and return without waiting for it."""
         async with self._locks.hold(name):
+            self._persistence.require_applied(name)
             await self._contents(name).rebuild(wanted)
             return self._describe(name)
 

@@ -47,21 +47,33 @@ def capacity_for(plan: Plan, keys: int, is_at_rest: bool) -> int:
 class ExactBits:
     """Keeps one filter's bits in shape."""
 
-    def __init__(self, storage: ExactStorage, core: Core) -> None:
-        self.core = core
+    def __init__(self, storage: ExactStorage, plan: Plan) -> None:
+        """Take the memory of this plan, without touching it."""
         self._storage, self._budget = storage, storage.budget
+        self._cores: list[Core] = []
+        """These hold memory. Beside `core`, there may be one that is coming or going."""
         self._next: Core | None = None
         """A rebuild is filling these bits."""
+        self._least_bytes = self._reserved_bytes = 0
+        self.core = self._allocate(plan)
+        self.reserve(plan)
 
     @property
     def charged_bytes(self) -> int:
-        return self.core.charged_bytes + (self._next.charged_bytes if self._next else 0)
+        return sum(core.charged_bytes for core in self._cores) + self._reserved_bytes
 
     @property
     def room_bytes(self) -> int:
         """Return the most that a plan may cost if it takes the place of these bits."""
-        free_bytes = self._budget.total_bytes - self._budget.used_bytes
-        return free_bytes + self.core.plan.charged_bytes
+        return self._budget.free_bytes + self._reserved_bytes + self.core.plan.charged_bytes
+
+    def reserve(self, *plans: Plan) -> None:
+        """Stay charged for the largest of these plans, even while the bits are smaller.
+
+        A start needs the memory of the recorded plan, so no other filter may take that.
+        """
+        self._least_bytes = max(map(_bits_charge, plans), default=0)
+        self._update_reservation()
 
     def flag(self, digests: Bytes) -> bytearray:
         """Return the keys' states: `UNKNOWN` for those that pass the bits, and else 0."""
@@ -118,15 +130,13 @@ class ExactBits:
     async def rebuild(
         self, plan: Plan, snapshot: Callable[[], Awaitable[KeySnapshot]], threads: FilterThreads
     ) -> None:
-        """Build the bits by this plan. Only one call may be under way."""
-        budget, clock = self._budget, self._storage.clock
-        if plan.charged_bytes - EXACT_BOOKKEEPING_BYTES > budget.free_bytes:
+        """Build the bits by a plan that there is room for. Only one call may be under way."""
+        if _bits_charge(plan) > self._budget.free_bytes + self._reserved_bytes:
             # The old bits have to go first. Meanwhile every key is looked for on disk.
-            self.require_room(plan)
-            await self._swap_in(self._bits_that_pass_all())
-            self.require_room(plan)
-        with budget.overdrawn():  # by those few bits at most
-            core = Core.allocate(plan, budget, clock)
+            stand_in = self._bits_that_pass_all()
+            self._update_reservation(_bits_charge(plan))
+            await self._swap_in(stand_in)
+        core = self._allocate(plan)
         try:
             await run_cooperatively(core.layers[0].clear())
             self._next = core
@@ -135,25 +145,63 @@ class ExactBits:
         finally:
             self._next = None
             if self.core is not core:
-                finish(core.release())
+                finish(self._release(core))
 
     def require_room(self, plan: Plan) -> None:
-        if plan.charged_bytes > max(self.room_bytes, self.core.plan.charged_bytes):
-            needed_bytes = plan.charged_bytes - self.core.plan.charged_bytes
+        if (missing_bytes := plan.charged_bytes - self.room_bytes) > 0:
+            needed_bytes = missing_bytes + self._budget.free_bytes
             raise self._budget.refusal(needed_bytes, "Ask for less, or drop or shrink a filter")
 
-    def _bits_that_pass_all(self) -> Core:
-        plan = replace(self.core.plan, capacity=1, layer_bits=MIN_BITS, hashes=1.0)
+    def prepare(self, plan: Plan, keys: int) -> Steps[None]:
+        """Size bits that are still untouched for the keys to come, and make them resident."""
+        best = self.best_plan(plan, keys, is_at_rest=True)
+        if best.capacity > plan.capacity:
+            old, self.core = self.core, self._allocate(best)
+            finish(self._release(old))
+        yield from self.core.layers[0].clear()
+
+    def release(self) -> Steps[None]:
+        self.reserve()
+        return self._release(self.core)
+
+    def _allocate(self, plan: Plan) -> Core:
+        with self._budget.overdrawn():  # by the bits that pass all, at most
+            self._cores.append(core := Core.allocate(plan, self._budget, self._storage.clock))
+        self._update_reservation()
+        return core
+
+    def _release(self, core: Core) -> Steps[None]:
+        try:
+            yield from core.release()
+        finally:
+            self._cores.remove(core)
+            self._update_reservation()
+
+    def _update_reservation(self, least_bytes: int = 0) -> None:
+        held_bytes = sum(_bits_charge(core.plan) for core in self._cores)
+        reserved_bytes = max(max(least_bytes, self._least_bytes) - held_bytes, 0)
         with self._budget.overdrawn():
-            core = Core.allocate(plan, self._budget, self._storage.clock)
-        finish((layer := core.layers[0]).allocate())
+            self._budget.take(reserved_bytes - self._reserved_bytes)
+        self._reserved_bytes = reserved_bytes
+
+    def _bits_that_pass_all(self) -> Core:
+        core = self._allocate(replace(self.core.plan, capacity=1, layer_bits=MIN_BITS, hashes=1.0))
+        try:
+            finish((layer := core.layers[0]).allocate())
+        except BaseException:
+            finish(self._release(core))
+            raise
         layer.absorb(0, 0, np.full(MIN_BITS // 64, 2**64 - 1, np.uint64))
         return core
 
     async def _swap_in(self, core: Core) -> None:
         self.core.layout_signal()
         old, self.core, self._next = self.core, core, None
-        await run_cooperatively(old.release())
+        await run_cooperatively(self._release(old))
+
+
+def _bits_charge(plan: Plan) -> int:
+    return plan.charged_bytes - EXACT_BOOKKEEPING_BYTES
 
 
 def _set_bits(core: Core, digests: Bytes) -> None:

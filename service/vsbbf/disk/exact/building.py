@@ -15,12 +15,11 @@ from vsbbf.disk.format.exact_state import RunInfo
 from vsbbf.disk.format.payloads import decode_key_change
 from vsbbf.disk.format.records import WalRecord
 from vsbbf.disk.format.run_blocks import Entries
-from vsbbf.filter.core import Core
 from vsbbf.filter.format.exact_file import DigestReader, ExactHeader
 from vsbbf.filter.format.stream import check_end, check_size
 from vsbbf.memory.budget import EXACT_BOOKKEEPING_BYTES
 from vsbbf.scheduling.cooperative import run_cooperatively
-from vsbbf.scheduling.steps import Steps, finish
+from vsbbf.scheduling.steps import Steps
 from vsbbf.store.contents.interface import Read
 
 
@@ -37,7 +36,7 @@ class ExactBuilder:
     ) -> None:
         """Take the memory of the plan, for a filter as of the record with this number."""
         storage.budget.require(header.plan.charged_bytes)
-        self._bits = ExactBits(storage, Core.allocate(header.plan, storage.budget, storage.clock))
+        self._bits = ExactBits(storage, header.plan)
         storage.budget.take(EXACT_BOOKKEEPING_BYTES)
         self._storage, self._id = storage, filter_id
         self._runs = RunList(storage, filter_id, Version(number, header, ()), is_implicit)
@@ -62,7 +61,7 @@ class ExactBuilder:
         threads = self._runs.threads
         async with self._releasing_on_failure():
             await run_cooperatively(self._prepare_bits())
-            if run := await self._runs.write(iter(()), reader.header.keys, before=chunks()):
+            if run := await self._runs.write(chunks(), reader.header.keys):
                 self._runs.install(self._runs.version._replace(runs=(run,)))
         return self.filter
 
@@ -90,14 +89,7 @@ class ExactBuilder:
         self.filter.is_recorded = True
 
     def _prepare_bits(self) -> Steps[None]:
-        """Size the bits for the keys to come, and make their memory resident."""
-        bits, storage = self._bits, self._storage
-        plan = bits.best_plan(bits.core.plan, self._keys.count, is_at_rest=True)
-        if plan.capacity > bits.core.plan.capacity and plan.charged_bytes <= bits.room_bytes:
-            with storage.budget.overdrawn():  # Nothing of either has been touched.
-                old, bits.core = bits.core, Core.allocate(plan, storage.budget, storage.clock)
-            finish(old.release())
-        yield from bits.core.layers[0].clear()
+        return self._bits.prepare(self._runs.version.header.plan, self._keys.count)
 
     @asynccontextmanager
     async def _releasing_on_failure(self) -> AsyncIterator[None]:

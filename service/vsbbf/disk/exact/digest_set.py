@@ -13,7 +13,7 @@ from typing import NamedTuple
 from vsbbf.disk.exact.merging import Stream, merge_streams, sort_table
 from vsbbf.disk.exact.run_list import RunList, Version
 from vsbbf.disk.exact.runs import READ_BLOCKS, Run
-from vsbbf.disk.exact.storage import ExactStorage
+from vsbbf.disk.exact.storage import ExactStorage, FilterThreads
 from vsbbf.disk.exact.write_buffer import WriteBuffer
 from vsbbf.disk.format.run_blocks import Entries
 from vsbbf.errors import StorageError
@@ -53,6 +53,8 @@ class DigestSet:
         self._active = WriteBuffer(storage.budget)
         self._frozen: _Frozen | None = None
         self._flushing = asyncio.Lock()
+        self._flush_threads = FilterThreads(storage)
+        """A checkpoint needs every filter's flush, so a read that hangs must not fail that."""
 
     @property
     def buffers(self) -> list[WriteBuffer]:
@@ -152,7 +154,7 @@ class DigestSet:
             return
         is_oldest = not self.runs.version.runs
         stream = merge_streams([sort_table(frozen.buffer.table())], keep_removals=not is_oldest)
-        run = await self.runs.write(stream, frozen.buffer.entries, is_oldest)
+        run = await self.runs.write(stream, frozen.buffer.entries, is_oldest, self._flush_threads)
 
         def append(current: Version) -> Version | None:
             if self._frozen is not frozen:  # The filter was cleared meanwhile.

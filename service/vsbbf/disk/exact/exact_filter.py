@@ -1,6 +1,7 @@
 """Implements the store's operations for an exact filter, from its bits and its set of digests."""
 
 import asyncio
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -40,6 +41,8 @@ _IS_ADDED = bytes(state == ADDED for state in range(256))
 _NEGATE = bytes([1]) + bytes(255)
 _MAX_KEYS_WITHOUT_A_WAIT = 1024
 _MIN_READ_BLOCKS = 16
+
+_logger = logging.getLogger("vsbbf")
 
 
 class ExactFilter:
@@ -118,6 +121,7 @@ class ExactFilter:
 
     async def insert(self, digests: Bytes, until_full: bool) -> InsertResult:
         self._journal.require_writable()
+        was_over = self._is_over_capacity
         if self._plan.on_full == "reject" and not until_full:
             await self._require_room(digests)
         added, turn = bytearray(), Turn()
@@ -125,7 +129,11 @@ class ExactFilter:
             await turn.pause_if_over()
             added += await self._insert_slice(part)
         self._inserted_keys += len(added)
-        return InsertResult(added, self._is_over_capacity)
+        if (is_over := self._is_over_capacity) and not was_over:
+            _logger.warning(
+                "filter %r is over capacity: it reads the disk more often", self._runs.name
+            )
+        return InsertResult(added, is_over)
 
     async def remove(self, digests: Bytes) -> bytearray:
         self._journal.require_writable()
@@ -180,11 +188,18 @@ class ExactFilter:
         def replan(current: Version) -> Version:
             return current._replace(header=current.header._replace(plan=plan))
 
+        def reserve() -> None:
+            self._bits.reserve(self._plan)
+
         plan = self._plan_for(wanted) if wanted else self._plan
         async with self.upkeep.without_rebuilds():
             if plan != self._plan:
                 self._bits.require_room(plan)
-                await self._runs.revise(replan, may_use_reserve=False)
+                self._bits.reserve(plan, self._plan)
+                try:
+                    await self._runs.revise(replan, on_installed=reserve, may_use_reserve=False)
+                finally:
+                    reserve()
             self.upkeep.request_rebuild()
 
     async def export(self) -> ExactExport:
@@ -206,7 +221,7 @@ class ExactFilter:
     def release_memory(self) -> Steps[None]:
         self._keys.release()
         self._storage.budget.give(EXACT_BOOKKEEPING_BYTES)
-        return self.bits.release()
+        return self._bits.release()
 
     # Their parts.
 
@@ -278,14 +293,21 @@ class ExactFilter:
             )
 
     def _plan_for(self, wanted: Mapping[str, object]) -> Plan:
-        """Return the plan by these fields of a spec. Where only one is given, another stays."""
-        plan, fields = self._plan, dict(wanted)
-        if [*fields] == ["capacity"]:
-            fields["error_rate"] = plan.error_rate
-        elif len(fields) == 1:
-            fields["capacity"] = capacity_for(plan, self._keys.count, is_at_rest=True)
-        budget_bytes = self._storage.budget.total_bytes
-        return make_plan(parse_spec(budget_bytes, **fields, on_full=plan.on_full, exact=True))
+        """Return the plan by these fields of a spec. If there is only one, another stays."""
+        plan, budget_bytes = self._plan, self._storage.budget.total_bytes
+        capacity = capacity_for(plan, self._keys.count, is_at_rest=True)
+
+        def plan_with(**kept: object) -> Plan:
+            fields = {**wanted, **kept}
+            return make_plan(parse_spec(budget_bytes, **fields, on_full=plan.on_full, exact=True))
+
+        if len(wanted) > 1:
+            return plan_with()
+        if "error_rate" not in wanted:
+            at_this_rate = plan_with(error_rate=plan.error_rate)
+            if "capacity" in wanted or at_this_rate.capacity >= capacity:
+                return at_this_rate
+        return plan_with(capacity=capacity)
 
 
 def exact_filter_of(entry: Entry) -> ExactFilter | None:

@@ -4,12 +4,12 @@ import os
 import resource
 import threading
 import weakref
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from vsbbf.disk.threads import remove, remove_later, start_thread
+from vsbbf.disk.threads import remove, start_thread
 
 MAX_OPEN_FILES = 128
 _MIN_OPEN_FILES = 8
@@ -42,6 +42,9 @@ class RunFiles:
         self._open: OrderedDict[Path, Descriptor] = OrderedDict()
         self._users: weakref.WeakValueDictionary[Path, object] = weakref.WeakValueDictionary()
         self._lock = threading.Lock()
+        self._unneeded: deque[Path] = deque()
+        self._deleting = threading.Lock()
+        """The one thread that deletes files holds this."""
         self._is_closed = False
 
     def keep_for(self, path: Path, user: object) -> None:
@@ -69,15 +72,11 @@ class RunFiles:
 
     def discard(self, paths: Iterable[Path]) -> None:
         """Have files deleted that no recovery needs any more. This does not block."""
-        unused = []
         for path in paths:
             if (user := self._users.get(path)) is not None:
                 weakref.finalize(user, self._delete_later, path).atexit = False
-            elif path in self._open:
-                self._delete_later(path)
             else:
-                unused.append(path)
-        remove_later(unused)
+                self._delete_later(path)
 
     def close(self) -> None:
         """Close the files, and leave what is still to be deleted to the next start."""
@@ -86,12 +85,24 @@ class RunFiles:
             self._open.clear()
 
     def _delete_later(self, path: Path) -> None:
-        def delete() -> None:
-            with self._lock:
-                descriptor = self._open.pop(path, None)
-            del descriptor  # Outside the lock, since closing can take long.
-            remove([path])
+        """This takes no lock that it would wait for, since a finalizer can run at any point."""
+        self._unneeded.append(path)
+        if not self._is_closed and self._deleting.acquire(blocking=False):
+            try:
+                start_thread(self._delete_all)
+            except OSError:
+                self._deleting.release()
 
-        if not self._is_closed:
-            with suppress(OSError):
-                start_thread(delete)
+    def _delete_all(self) -> None:
+        while True:
+            try:
+                while self._unneeded:
+                    path = self._unneeded.popleft()
+                    with self._lock:
+                        descriptor = self._open.pop(path, None)
+                    del descriptor  # Outside the lock, since closing can take long.
+                    remove([path])
+            finally:
+                self._deleting.release()
+            if not (self._unneeded and self._deleting.acquire(blocking=False)):
+                return

@@ -52,6 +52,11 @@ class RunList:
         self._is_released = False
         self.install(version)
 
+    @property
+    def name(self) -> str | None:
+        """Return the filter's name, for the server's log."""
+        return self._storage.listener.name_of(self._id)
+
     def base_of(self, version: Version) -> FilterBase:
         state = ExactState(version.header, self.is_implicit, tuple(r.info for r in version.runs))
         return FilterBase(version.number, exact=state)
@@ -95,24 +100,29 @@ class RunList:
 
     async def write(
         self,
-        stream: Stream,
+        streams: AsyncIterator[Stream] | Stream,
         most_entries: int,
         is_oldest: bool = True,
-        before: AsyncIterator[Stream] | None = None,
+        threads: FilterThreads | None = None,
     ) -> Run | None:
-        """Write a run that is not listed yet, from the streams of `before` and then `stream`."""
-        storage = self._storage
+        """Write a run that is not listed yet, from one stream or from several that follow."""
+        storage, threads = self._storage, threads or self.threads
+        storage.wal.require_writable(may_use_reserve=True)
         path = storage.directory.run_path(self._id, number := storage.wal.next_number())
         index_bytes = storage.budget.free_bytes + self.charged_bytes
         index = RunIndex(count_blocks(most_entries), 0 if is_oldest else most_entries, index_bytes)
         writer = RunWriter(path, number, most_entries, index)
-        try:
-            if before:
-                async for earlier in before:
-                    while not await self.threads.run(writer.write, earlier, False):
-                        pass
-            while not await self.threads.run(writer.write, stream, True):
+
+        async def write_all(stream: Stream, is_last: bool) -> None:
+            while not await threads.run(writer.write, stream, is_last):
                 pass
+
+        try:
+            if isinstance(streams, AsyncIterator):
+                async for stream in streams:
+                    await write_all(stream, is_last=False)
+                streams = iter(())
+            await write_all(streams, is_last=True)
         except BaseException:
             storage.files.discard([path])
             storage.files.keep_for(path, writer)  # A thread that is left behind may create it anew.
@@ -122,7 +132,8 @@ class RunList:
 
     async def merge(self, runs: Sequence[Run]) -> None:
         """Replace runs that follow each other by one."""
-        version = self.version
+        if runs[0] not in (version := self.version).runs:  # The filter has been cleared.
+            return
         is_oldest = runs[0] is version.runs[0]  # Then no tombstone has anything left to hide.
         stream = merge_streams([run.scan() for run in runs], keep_removals=not is_oldest)
         is_all = len(runs) == len(version.runs)
@@ -153,7 +164,10 @@ class RunList:
         """
         task = asyncio.create_task(self._revise(change, new_run, on_installed, may_use_reserve))
         task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        await asyncio.shield(task)
+        try:
+            await asyncio.shield(task)
+        except StorageError as error:  # A new one, as its traceback would keep runs on disk.
+            raise StorageError(str(error.with_traceback(None))) from None
 
     async def _revise(
         self,

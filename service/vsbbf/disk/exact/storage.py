@@ -18,15 +18,17 @@ from vsbbf.scheduling.clock import Clock
 
 T = TypeVar("T")
 
-MAX_LOOKUPS = 32
 MAX_LOOKUPS_OF_A_FILTER = 4
-"""So one filter whose reads hang cannot take the threads of the others."""
-MAX_FLUSHES = 4
-MAX_MERGES_AND_REBUILDS = 8
+MAX_FIRST_LOOKUPS = MAX_FURTHER_LOOKUPS = 32
+"""Each filter's first lookup has threads apart, so a few filters that hang cannot take them all."""
+MAX_FLUSHES = MAX_SHORT_JOBS = MAX_LONG_JOBS = 4
+"""A job is a merge or a rebuild. Short ones never wait for long ones."""
 
 
 class StorageListener(Protocol):
     """Exact filters tell the data directory's owner of these events."""
+
+    def name_of(self, filter_id: int) -> str | None: ...
 
     def runs_recorded(self, record: WalRecord) -> None:
         """Note a filter's new base, which is on disk."""
@@ -46,9 +48,11 @@ class ExactStorage:
     def __init__(self, directory: Directory, budget: Budget, clock: Clock) -> None:
         self.directory, self.budget, self.clock = directory, budget, clock
         self.files = RunFiles()
-        self.lookups = asyncio.Semaphore(MAX_LOOKUPS)
+        self.first_lookups = asyncio.Semaphore(MAX_FIRST_LOOKUPS)
+        self.further_lookups = asyncio.Semaphore(MAX_FURTHER_LOOKUPS)
         self.flushes = asyncio.Semaphore(MAX_FLUSHES)
-        self.long_jobs = asyncio.Semaphore(MAX_MERGES_AND_REBUILDS)
+        self.short_jobs = asyncio.Semaphore(MAX_SHORT_JOBS)
+        self.long_jobs = asyncio.Semaphore(MAX_LONG_JOBS)
         self.is_open = False
         """This is set from the end of the recovery until the server stops."""
         self.is_recovering = True
@@ -69,19 +73,22 @@ class ExactStorage:
 
 
 class FilterThreads:
-    """Runs one filter's calls on the disk. If one hangs, only this filter's later calls fail."""
+    """Runs one filter's calls on the disk. If one hangs, only later calls through here fail."""
 
     def __init__(self, storage: ExactStorage) -> None:
         self._storage = storage
         self._hung: set[Future[Any]] = set()
         self._lookups = asyncio.Semaphore(MAX_LOOKUPS_OF_A_FILTER)
+        self._first_lookup = asyncio.Lock()
 
     async def run(self, call: Callable[..., T], *arguments: object) -> T:
         try:
             return await in_thread_among(self._hung, partial(call, *arguments))
-        except RunDamagedError as error:
-            raise self.damaged(error) from None
-        except OSError as error:
+        except (RunDamagedError, OSError) as error:
+            # The traceback is in a cycle with the call's future, and would keep runs on disk.
+            error.__traceback__ = error.__context__ = None
+            if isinstance(error, RunDamagedError):
+                raise self.damaged(error) from None
             raise StorageError(
                 f"an exact filter's files in {self._storage.directory.filters_path} cannot be "
                 f"read or written ({cause_of(error)})"
@@ -89,8 +96,12 @@ class FilterThreads:
 
     async def look_up(self, call: Callable[..., T], *arguments: object) -> T:
         """Run a call for a request, once it is among the few that may be under way."""
-        async with self._lookups, self._storage.lookups:
-            return await self.run(call, *arguments)
+        async with self._lookups:
+            if self._first_lookup.locked():
+                async with self._storage.further_lookups:
+                    return await self.run(call, *arguments)
+            async with self._first_lookup, self._storage.first_lookups:
+                return await self.run(call, *arguments)
 
     def damaged(self, error: RunDamagedError) -> FilterDamagedError:
         """Set the filter that owns the run aside, and return the error to answer with."""

@@ -36,6 +36,7 @@ _SMALL_RUN_ENTRIES = 4096
 _MAX_TOMBSTONE_SHARE_WHILE_BUSY = 1 / 4
 _MAX_TOMBSTONE_SHARE_AT_REST = 1 / 32
 _MANY_CHANGES = 1 << 16
+_LONG_JOB_ENTRIES = 1 << 22
 
 _logger = logging.getLogger("vsbbf")
 
@@ -43,7 +44,7 @@ _logger = logging.getLogger("vsbbf")
 def choose_merge(runs: Sequence[Run], is_at_rest: bool, most_entries: float) -> Sequence[Run]:
     """Return the newest runs that are due to become one, if there are any."""
     ratio = _MERGE_RATIO_AT_REST if is_at_rest else _MERGE_RATIO_WHILE_BUSY
-    entries = sum(run.info.entries for run in runs)
+    entries = _count_entries(runs)
     for at, run in enumerate(runs[:-1]):
         newer = entries - run.info.entries
         is_due = newer >= ratio * run.info.entries or run.info.entries <= _SMALL_RUN_ENTRIES
@@ -51,6 +52,10 @@ def choose_merge(runs: Sequence[Run], is_at_rest: bool, most_entries: float) -> 
             return runs[at:]
         entries = newer
     return ()
+
+
+def _count_entries(runs: Sequence[Run]) -> int:
+    return sum(run.info.entries for run in runs)
 
 
 class Upkeep:
@@ -66,7 +71,7 @@ class Upkeep:
         self._last_change = -math.inf
         self._changes = 0
         self._retry_at = {"flush": 0.0, "rebuild": 0.0, "merge": 0.0}
-        self._failure: str | None = None
+        self._failures: dict[str, str] = {}
         self._most_merged_entries = math.inf
         """After a merge has failed, as for lack of space, smaller ones go on until its retry."""
         self._wants_rebuild = self._wants_one_run = False
@@ -91,10 +96,10 @@ class Upkeep:
         def has_few_runs() -> bool:
             return len(self._keys.runs.version.runs) < MAX_RUNS
 
-        if not (
-            has_few_runs() or await poll(has_few_runs, 0 if self._failure else PUSH_BACK_SECONDS)
-        ):
-            cause = self._failure or "keys come faster than the disk merges them"
+        if not has_few_runs():
+            await poll(lambda: has_few_runs() or self._has_failed_to_merge, PUSH_BACK_SECONDS)
+        if not has_few_runs():
+            cause = self._failures.get("merge") or "keys come faster than the disk merges them"
             raise StorageError(f"the filter has {MAX_RUNS} runs and takes no changes: {cause}")
 
     @asynccontextmanager
@@ -121,7 +126,7 @@ class Upkeep:
 
     def review(self) -> None:
         """Start whatever is due, and see to it that this is called again when more may be."""
-        if not (self._is_running and self._storage.is_open):
+        if not (self._is_running and self._storage.is_open) or self._storage.wal.halted:
             return
         now, keys = time.monotonic(), self._keys
         is_at_rest = now >= self._last_change + REST_SECONDS
@@ -143,6 +148,10 @@ class Upkeep:
             seconds = min(min(times) - now, REST_SECONDS)
             self._timer = asyncio.get_running_loop().call_later(seconds + 0.002, self._on_timer)
 
+    @property
+    def _has_failed_to_merge(self) -> bool:
+        return self._most_merged_entries < math.inf
+
     def _on_timer(self) -> None:
         self._timer = None
         self.review()
@@ -155,7 +164,7 @@ class Upkeep:
         is_due = self._wants_rebuild or bits.is_rebuild_due(plan, count, is_at_rest)
         self.lacks_room = not is_due and bits.is_too_small(plan, count)
         if is_due:
-            self._start("rebuild", "rebuild", self._rebuild)
+            self._start("rebuild", "rebuild", self._rebuild, max(count, plan.capacity))
         elif self.lacks_room:
             self._retry_at["rebuild"] = now + RETRY_SECONDS
 
@@ -175,42 +184,50 @@ class Upkeep:
         if now >= self._retry_at["merge"]:
             self._most_merged_entries = math.inf
         if not merges and self._wants_all_merged(runs, is_at_rest):
-            self._start("merge", runs, partial(self._merge, runs))
+            self._start_merge(runs)
         elif len(merges) < _MAX_MERGES:
             busy = [runs.index(each[-1]) + 1 for each in merges if each[-1] in runs]
             due = choose_merge(runs[max(busy, default=0) :], is_at_rest, self._most_merged_entries)
             if due:
-                self._start("merge", due, partial(self._merge, due))
+                self._start_merge(due)
 
     def _wants_all_merged(self, runs: Sequence[Run], is_at_rest: bool) -> bool:
         is_tidy = len(runs) <= 1 and all(run.index.stride == 1 for run in runs)
-        if is_tidy or self._most_merged_entries < math.inf:
+        if is_tidy or self._has_failed_to_merge:
             self._wants_one_run = False
             return False
         share = _MAX_TOMBSTONE_SHARE_AT_REST if is_at_rest else _MAX_TOMBSTONE_SHARE_WHILE_BUSY
         removals = sum(run.info.removals for run in runs)
-        return self._wants_one_run or removals > share * sum(run.info.entries for run in runs)
+        return self._wants_one_run or removals > share * _count_entries(runs)
+
+    def _start_merge(self, runs: Sequence[Run]) -> None:
+        self._start("merge", runs, partial(self._merge, runs), _count_entries(runs))
 
     async def _merge(self, runs: Sequence[Run]) -> None:
         was_requested = self._wants_one_run and runs == self._keys.runs.version.runs
         try:
             await self._keys.runs.merge(runs)
         except Exception:
-            self._most_merged_entries = sum(run.info.entries for run in runs)
+            self._most_merged_entries = _count_entries(runs)
             raise
         self._wants_one_run &= not was_requested
 
-    def _start(self, kind: str, key: object, work: Callable[[], Awaitable[None]]) -> None:
+    def _start(
+        self, kind: str, key: object, work: Callable[[], Awaitable[None]], entries: int = 0
+    ) -> None:
+        storage = self._storage
+        slots = storage.long_jobs if entries > _LONG_JOB_ENTRIES else storage.short_jobs
+
         async def job() -> None:
             try:
-                async with nullcontext() if kind == "flush" else self._storage.long_jobs:
+                async with nullcontext() if kind == "flush" else slots:
                     await work()
             except FilterDamagedError:
                 pass  # That has been logged, and has stopped this filter's upkeep.
             except Exception as error:
                 self._note_failure(kind, error)
             else:
-                self._failure = None
+                self._failures.pop(kind, None)
 
         def on_done(_: object) -> None:
             del self._jobs[key]
@@ -221,9 +238,13 @@ class Upkeep:
 
     def _note_failure(self, kind: str, error: Exception) -> None:
         self._retry_at[kind] = time.monotonic() + RETRY_SECONDS
-        is_new, self._failure = str(error) != self._failure, str(error)
+        is_new, self._failures[kind] = str(error) != self._failures.get(kind), str(error)
         if is_new and not self._storage.wal.halted:
             bug = None if isinstance(error, Error) else error
             _logger.error(
-                "an exact filter's %s failed, and is tried again: %s", kind, error, exc_info=bug
+                "a %s of filter %r failed, and is tried again: %s",
+                kind,
+                self._keys.runs.name,
+                str(error),
+                exc_info=bug,
             )

@@ -70,7 +70,9 @@ def encode_blocks(entries: Entries, salt: int, first_number: int) -> Words:
     blocks[:, :_REMOVED_WORD] = entries.digests.reshape(count, _REMOVED_WORD)
     is_removed = (entries.states == REMOVED).reshape(count, RUN_BLOCK_ENTRIES)
     blocks[:, _REMOVED_WORD] = np.packbits(is_removed, axis=1, bitorder="little").view("<u8")[:, 0]
-    blocks[:, _CHECKSUM_WORD] = _checksums(blocks, salt, first_number)
+    # With its place mixed in, a block passes its checksum nowhere else.
+    places = np.arange(first_number, first_number + count, dtype=np.uint64) + np.uint64(salt)
+    blocks[:, _CHECKSUM_WORD] = _hashes(blocks) ^ places
     return blocks
 
 
@@ -82,9 +84,7 @@ def as_blocks(data: Bytes) -> Words:
 
 def find_damaged(blocks: Words, salt: int, first_number: int) -> NDArray[np.bool_]:
     """Flag each block that fails its checksum."""
-    is_damaged: NDArray[np.bool_] = (
-        _checksums(blocks, salt, first_number) != blocks[:, _CHECKSUM_WORD]
-    )
+    is_damaged: NDArray[np.bool_] = implied_salts(blocks, first_number) != np.uint64(salt)
     return is_damaged
 
 
@@ -96,10 +96,13 @@ def decode_blocks(blocks: Words) -> Entries:
     return Entries(digests, is_removed.reshape(-1) + np.uint8(ADDED))  # `REMOVED` is one more.
 
 
-def _checksums(blocks: Words, salt: int, first_number: int) -> Words:
-    """Hash each block, and mix its place in, so that it passes nowhere else."""
-    numbers = np.arange(len(blocks), dtype=np.uint64)
-    starts = numbers * np.uint64(RUN_BLOCK_BYTES)
+def implied_salts(blocks: Words, first_number: int) -> Words:
+    """Return for each block the salt with which it would pass its checksum."""
+    numbers = np.arange(first_number, first_number + len(blocks), dtype=np.uint64)
+    return (_hashes(blocks) ^ blocks[:, _CHECKSUM_WORD]) - numbers
+
+
+def _hashes(blocks: Words) -> Words:
+    starts = np.arange(len(blocks), dtype=np.uint64) * np.uint64(RUN_BLOCK_BYTES)
     hashes = kernel.hash_ranges(blocks, starts, starts + np.uint64(CHECKSUM_AT), True)
-    places: Words = numbers + np.uint64((salt + first_number) % 2**64)
-    return places ^ np.frombuffer(hashes, np.uint64)[::2]
+    return np.frombuffer(hashes, "<u8")[::2]

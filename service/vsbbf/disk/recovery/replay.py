@@ -36,6 +36,8 @@ from vsbbf.filter.apply_change import apply
 from vsbbf.filter.core import Core
 from vsbbf.filter.format.header import decode_header
 from vsbbf.filter.format.stream import add_layers
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.clock import Clock
 from vsbbf.scheduling.steps import Steps, finish
 from vsbbf.units import format_size
 
@@ -43,13 +45,17 @@ from vsbbf.units import format_size
 class Recovery:
     """Runs the scan and the replay, and holds the filters that result."""
 
-    def __init__(self, scan: DirectoryScan, storage: ExactStorage, skip_damaged: bool) -> None:
+    def __init__(
+        self, scan: DirectoryScan, budget: Budget, clock: Clock, skip_damaged: bool
+    ) -> None:
         self.cores: dict[int, Core] = {}
         self.exact: dict[int, ExactBuilder] = {}
+        self.exact_storage = ExactStorage(scan.directory, budget, clock)
         self.last_record_numbers: dict[int, int] = {}
         """For each filter that has records after its base, this has the number of the last."""
         self._scan = scan
-        self._storage, self._budget, self._clock = storage, storage.budget, storage.clock
+        self._budget = budget
+        self._clock = clock
         self._skip_damaged = skip_damaged
 
     def run(self) -> Steps[None]:
@@ -104,7 +110,7 @@ class Recovery:
         base, path = self._scan.catalogue.bases[filter_id], self._scan.snapshot_path(filter_id)
         if state := base.exact:
             self.exact[filter_id] = ExactBuilder(
-                self._storage, filter_id, base.number, state.header, state.is_implicit
+                self.exact_storage, filter_id, base.number, state.header, state.is_implicit
             )
             return
         if base.header is not None:

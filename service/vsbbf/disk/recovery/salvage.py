@@ -87,7 +87,9 @@ class Salvage:
         self._snapshots: dict[int, list[int]] = defaultdict(list)
         for filter_id, number in self._directory.snapshots():
             self._snapshots[filter_id].append(number)
-        self._with_runs = {filter_id for filter_id, _ in self._directory.runs()}
+        self._runs: dict[int, list[int]] = defaultdict(list)
+        for filter_id, number in self._directory.runs():
+            self._runs[filter_id].append(number)
         self._places: dict[int, list[_Place]] = defaultdict(list)
         for segment, offset, found in scan.scan_again():
             if isinstance(found, FlippedBit) or not found.filter_id:
@@ -97,14 +99,15 @@ class Salvage:
 
     def write_all(self, folder: Path) -> Iterator[Salvaged]:
         names = {filter_id: name for name, filter_id in self._scan.catalogue.ids.items()}
+        bases = self._scan.nameless_bases | self._scan.catalogue.bases
         # Only a gap can explain files or records of a filter that has no name.
-        nameless = {*self._snapshots, *self._with_runs, *self._places} if self._has_gap else set()
+        nameless = {*self._snapshots, *self._runs, *self._places} if self._has_gap else set()
         for filter_id in sorted({*names, *nameless - self._scan.dropped_ids}):
             result = Salvaged(filter_id, names.get(filter_id))
             stem = quote(result.name or "unnamed", safe="")[:_MAX_NAME_CHARACTERS]
             path = folder / f"{filter_id}-{stem}.vsbbf"
-            base = self._scan.catalogue.bases.get(filter_id, FilterBase(0))
-            if base.exact or filter_id in self._with_runs:
+            base = bases.get(filter_id, FilterBase(0))
+            if base.exact or filter_id in self._runs:
                 self._write_exact(result, base, path)
             elif core := self._rebuild(result, base):
                 write_file(path, Export(core))
@@ -114,9 +117,18 @@ class Salvage:
 
     def _write_exact(self, result: Salvaged, base: FilterBase, path: Path) -> None:
         records = (each for each in self._records(result.filter_id) if each[0].number > base.number)
-        remains = RunSalvage(self._directory, result.filter_id, base.exact, records, self._has_gap)
-        write_file(path, remains.chunks())
-        result.path, result.remarks = path, list(dict.fromkeys(remains.remarks))
+        remains = RunSalvage(
+            self._directory,
+            result.filter_id,
+            base.exact,
+            records,
+            self._runs.get(result.filter_id, []),
+            self._has_gap,
+        )
+        if (keys := remains.count_keys()) or not remains.losses:
+            write_file(path, remains.chunks(keys))
+            result.path = path
+        result.remarks = list(dict.fromkeys(remains.remarks))
         result.losses = list(dict.fromkeys([*remains.losses, *self._losses_of_the_log(result)]))
 
     def _losses_of_the_log(self, result: Salvaged) -> list[str]:

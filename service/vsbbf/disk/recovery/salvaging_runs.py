@@ -5,6 +5,7 @@ added, and a damaged removal is not made.
 """
 
 import sys
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -17,13 +18,21 @@ from vsbbf.disk.exact.write_buffer import WriteBuffer
 from vsbbf.disk.format.exact_state import ExactState, RunInfo
 from vsbbf.disk.format.payloads import MALFORMED, decode_key_change
 from vsbbf.disk.format.records import WalRecord
-from vsbbf.disk.format.run_blocks import as_blocks, decode_blocks, find_damaged
+from vsbbf.disk.format.run_blocks import (
+    Entries,
+    as_blocks,
+    decode_blocks,
+    find_damaged,
+    implied_salts,
+)
 from vsbbf.filter.format.exact_file import ExactHeader, encode_file
 from vsbbf.filter.sizing.plan import make_plan
 from vsbbf.filter.spec import parse_spec
 from vsbbf.kernel.buffers import DIGEST_BYTES, Words
 from vsbbf.kernel.exact_layout import ADDED, RUN_BLOCK_BYTES, RUN_BLOCK_ENTRIES
 from vsbbf.memory.budget import Budget
+
+_SALT_SAMPLE = 8
 
 
 class RunSalvage:
@@ -35,6 +44,7 @@ class RunSalvage:
         filter_id: int,
         state: ExactState | None,
         records: Iterable[tuple[WalRecord, bool]],
+        run_numbers: Iterable[int],
         has_gap: bool,
     ) -> None:
         """Read the runs once. `has_gap` says that a later state may have been lost."""
@@ -43,24 +53,26 @@ class RunSalvage:
         self._state = state
         self._runs: list[tuple[Path, RunInfo, WriteBuffer]] = []
         self._logged = WriteBuffer(Budget(sys.maxsize))
+        self._unlisted: set[Path] = set()
         listed = {info.number: info for info in state.runs} if state else {}
         for number, info in listed.items():
             self._check_run(directory.run_path(filter_id, number), info)
-        for owner, number in directory.runs():
-            if owner == filter_id and number not in listed and (has_gap or not state):
-                for _, blocks in _read_blocks(directory.run_path(filter_id, number)):
-                    added = decode_blocks(blocks).without_removals()
-                    self._logged.put(added.digests.tobytes(), ADDED)
-                self.losses.append("keys in runs that no record lists, which cannot be checked")
+        for number in run_numbers if has_gap or not state else ():
+            path = directory.run_path(filter_id, number)
+            if number not in listed and (guessed := _guess_info(path, number)):
+                self._check_run(path, guessed)
+                self._unlisted.add(path)
                 self.remarks.append("removed keys may be back")
         if not state:
             self.remarks.append("its spec is lost, so this is a new exact filter")
         for record, is_intact in records:
             self._apply(record, is_intact)
 
-    def chunks(self) -> Iterator[bytes]:
-        """Yield the file. The keys are read twice, since its header counts them."""
-        keys = sum(entries.size for entries in self._stream())
+    def count_keys(self) -> int:
+        return sum(entries.size for entries in self._stream())
+
+    def chunks(self, keys: int) -> Iterator[bytes]:
+        """Yield the file, whose header needs the result of `count_keys`."""
         if self._state:
             header = self._state.header._replace(keys=keys)
         else:
@@ -96,8 +108,24 @@ class RunSalvage:
     def _stream(self) -> Stream:
         streams: list[Stream] = []
         for path, info, damaged in self._runs:
-            streams += sort_table(damaged.table()), _intact_entries(path, info)
+            intact = _intact_entries(path, info)
+            if path in self._unlisted:  # Its age is not known, so it must not remove any key.
+                intact = map(Entries.without_removals, intact)
+            streams += sort_table(damaged.table()), intact
         return merge_streams([*streams, sort_table(self._logged.table())], keep_removals=False)
+
+
+def _guess_info(path: Path, number: int) -> RunInfo | None:
+    """Describe a run that no record lists. Its salt is the one that most of its blocks imply."""
+    salts, entries = Counter[int](), 0
+    for first_number, blocks in _read_blocks(path):
+        if len(blocks):
+            salts.update(implied_salts(blocks, first_number)[:_SALT_SAMPLE].tolist())
+            in_last = len(np.unique(decode_blocks(blocks[-1:]).digests, axis=0))
+            entries = (first_number + len(blocks) - 1) * RUN_BLOCK_ENTRIES + in_last
+    if not salts or (salts.most_common(1)[0][1] == 1 and len(salts) > 1):
+        return RunInfo(number, 0, entries, 0) if entries else None  # Every block counts as damaged.
+    return RunInfo(number, salts.most_common(1)[0][0], entries, 0)
 
 
 def _intact_entries(path: Path, info: RunInfo) -> Stream:

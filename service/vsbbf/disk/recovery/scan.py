@@ -52,6 +52,8 @@ class DirectoryScan:
         """This lists the damage that has lost no data."""
         self.repaired_records: list[tuple[Segment, int, WalRecord]] = []
         self.dropped_ids: set[int] = set()
+        self.nameless_bases: dict[int, FilterBase] = {}
+        """These exact filters have runs in the log, and were dropped or have lost their names."""
         self.set_aside_before = {i for i, base in self.catalogue.bases.items() if base.damage}
         self._layer_changes: list[tuple[int, int, Change, str]] = []
         self._lost: list[tuple[BadBytes, str]] = []
@@ -194,7 +196,10 @@ class DirectoryScan:
         self.replay_cost += record.replay_cost
         if record.kind < FIRST_CHANGE:
             freed = self.catalogue.apply(record)
-            self.dropped_ids |= {each for each, _ in freed if each not in self.catalogue.bases}
+            gone = {each: base for each, base in freed if each not in self.catalogue.bases}
+            if record.kind == RecordKind.EXACT and record.filter_id in gone:
+                self.nameless_bases[record.filter_id] = gone.pop(record.filter_id)
+            self.dropped_ids |= gone.keys()
         elif record.kind not in (RecordKind.INSERTED, RecordKind.COUNTED, RecordKind.REMOVED):
             change = decode_change(record.kind, record.payload)
             place = self._place(segment, offset)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsbbf.errors import InvalidFileError
+from vsbbf.errors import InvalidFileError, InvalidSpecError
 from vsbbf.filter import spec
 from vsbbf.filter.format.header import (
     CHECKSUM,
@@ -49,8 +49,12 @@ class ExactHeader(NamedTuple):
         """Return the plan of an ordinary filter that holds these keys at the same error rate."""
         plan = self.plan
         capacity = max(plan.capacity, self.keys)
-        wanted = spec.parse_spec(0, capacity=capacity, error_rate=plan.error_rate)
-        return make_plan(wanted)
+        try:
+            return make_plan(spec.parse_spec(0, capacity=capacity, error_rate=plan.error_rate))
+        except InvalidSpecError:
+            raise InvalidFileError(
+                f"no ordinary filter can hold the file's {capacity:,} keys"
+            ) from None
 
     def encode_fields(self) -> bytes:
         plans = (

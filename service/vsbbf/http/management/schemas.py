@@ -50,7 +50,8 @@ _EXPANSION = _described(
 )
 _EXACT = _described(
     "Keep the digests on disk too. Then no answer is a false positive, keys can be removed, and "
-    "`error_rate` is the chance that an absent key costs a disk read.",
+    "`error_rate` is the chance that an absent key costs a disk read. The hash is unkeyed, so "
+    "an adversary can make up keys that count as each other.",
     {"type": "boolean"},
 )
 _WINDOW = _described(

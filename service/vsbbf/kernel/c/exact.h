@@ -207,8 +207,8 @@ static int64_t search_blocks(run_t *run, const uint8_t *digest, uint64_t low, ui
             for (size_t i = 0; i < 7; i++) below += step * is_below(first + i * step * DIGEST_BYTES, digest);
         }
         const int is_found = below < RUN_BLOCK_ENTRIES && is_same(block + below * DIGEST_BYTES, digest);
-        /* No damage makes up the 128 bits that we look for, so a plain find needs no checksum. */
-        if (!is_found || run->has_removals) {
+        /* A plain find needs no checksum: damage makes up no digest but a pattern, such as zeros. */
+        if (!is_found || run->has_removals || load64(digest) == load64(digest + 8)) {
             digest_key(block, CHECKSUM_AT, checksum);
             if ((load64(checksum) ^ (run->salt + number)) != load64(block + CHECKSUM_AT)) return (int64_t)number;
         }
