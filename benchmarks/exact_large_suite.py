@@ -8,12 +8,20 @@ from benchmarks.http_suite import key_rate
 
 
 def run() -> None:
-    columns = ["insert", "query", "query, cold cache", "budget", "peak RAM", "disk a key"]
+    columns = [
+        "insert",
+        "query",
+        "query, cold cache",
+        "budget",
+        "peak RAM",
+        "disk a key",
+        "restart",
+    ]
     report.heading("keys", *columns)
     for keys in scale.choose([KEYS, 10 * KEYS], [KEYS]):
         budget_bytes = keys * 3 // 2 + (40 << 20)
         with subject(keys, "--memory", str(budget_bytes)) as ours:
-            insert_rate = keys / ours.send("insert", 0, keys)
+            insert_rate = keys / ours.send("insert", keys)
             ours.wait_until_merged()
             if ours.filter.stats().count != keys:
                 raise SystemExit("the filter has lost count")
@@ -27,4 +35,5 @@ def run() -> None:
                 *(f"{1e9 / rate:,.0f} ns" for rate in rates),
                 *(f"{size / 2**20:.0f} MiB" for size in sizes),
                 f"{ours.disk_bytes() / keys:.2f} bytes",
+                f"{ours.restart_seconds('--memory', str(budget_bytes)):.1f} s",
             )

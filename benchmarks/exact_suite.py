@@ -1,5 +1,6 @@
 """Exact filters beside a Redis set, with both syncing every write."""
 
+import multiprocessing
 import os
 import subprocess
 import tempfile
@@ -34,12 +35,16 @@ class Subject:
     empty_bytes: int
     """The process had this much in RAM before the filter was created."""
 
-    def send(self, operation: str, start: int, keys: int) -> float:
-        """Return the seconds that it takes to send these keys in batches."""
-        requests = [
+    def requests(self, operation: str, keys: int) -> list[bytes]:
+        """Return the requests for this many keys, from the first."""
+        return [
             load.http_post(f"/v1/filters/bench/{operation}", "text/plain", _lines(numbers))
-            for numbers in np.arange(start, start + keys).reshape(-1, BATCH_KEYS)
+            for numbers in np.arange(keys).reshape(-1, BATCH_KEYS)
         ]
+
+    def send(self, operation: str, keys: int) -> float:
+        """Return the seconds that it takes to send those."""
+        requests = self.requests(operation, keys)
         return len(requests) / load.request_rate(self.port, requests, CONNECTIONS)
 
     def wait_until_merged(self) -> None:
@@ -52,11 +57,23 @@ class Subject:
         """Return the keys a second, with the page cache emptied before each request."""
         seconds = 0.0
         for request in requests:
-            for path in self.data.glob("filters/*.run"):
-                with path.open("rb") as file:
-                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            self._uncache()
             seconds += 1 / load.request_rate(self.port, [request], 1)
         return len(requests) * batch_keys / seconds
+
+    def restart_seconds(self, *flags: str) -> float:
+        """Kill the server, and return how long another takes to be ready, with a cold cache."""
+        self.process.kill()
+        self.process.wait()
+        self._uncache()
+        started = time.perf_counter()
+        with servers.vsbbf("--data-dir", str(self.data), *flags):
+            return time.perf_counter() - started
+
+    def _uncache(self) -> None:
+        for path in self.data.glob("filters/*.run"):
+            with path.open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def disk_bytes(self) -> int:
         """Return the size of the runs and the log."""
@@ -116,6 +133,27 @@ def run() -> None:
     report.heading("bytes a key, once merged", "Redis set", "vsbbf")
     for what, *both in sizes:
         report.row(what, *(f"{size / KEYS:.2f}" for size in both))
+    _query_another_filter_meanwhile(requests)
+
+
+def _query_another_filter_meanwhile(requests: list[bytes]) -> None:
+    report.latency_heading()
+    with subject(KEYS) as ours, servers.client(ours.port) as client:
+        client.create("other", capacity=1000)
+        single = load.http_lines("/v1/filters/other/query", [b"key"])
+        for work, send in (
+            (
+                "beside inserts into an exact filter",
+                partial(load.request_rate, ours.port, ours.requests("insert", KEYS), 1),
+            ),
+            ("beside its queries with a cold cache", partial(ours.cold_rate, requests[:50], 1)),
+        ):
+            (other := multiprocessing.get_context("fork").Process(target=send)).start()
+            report.latency_row(work, load.latencies(ours.port, single, other.is_alive))
+            other.join()
+            if other.exitcode:
+                raise SystemExit("the batches were refused")
+            ours.wait_until_merged()
 
 
 def _compare_writes(
@@ -140,7 +178,7 @@ def _compare_writes(
             time.sleep(0.1)
         return rate
 
-    report.compare(work, peer_rate, lambda: keys / ours.send(operation, 0, keys), target, rounds=1)
+    report.compare(work, peer_rate, lambda: keys / ours.send(operation, keys), target, rounds=1)
 
 
 def _compare_single_queries(peer_port: int, ours: Subject) -> None:

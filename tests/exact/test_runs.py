@@ -48,10 +48,10 @@ def items_of(stream):
 
 
 def write_run(path, states, index_bytes=1 << 20, has_bloom=False):
-    index = RunIndex(count_blocks(len(states)), len(states) * has_bloom, 1 << 20)
+    index = RunIndex(count_blocks(len(states)), 1 << 20, len(states) * has_bloom)
     writer, entries = RunWriter(path, 1, len(states), index), entries_of(states)
     assert writer.write(iter([entries.part(0, 100), entries.part(100)]), is_last=True)
-    index.shrink_to(index_bytes)
+    index.finish(index_bytes)
     return writer.finish(RunFiles())
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from vsbbf.kernel.buffers import Bytes
+from vsbbf.kernel.buffers import Buffer
 
 # A key's state is one byte. A lookup starts from the flags of the bits, so 0 is certainly absent.
 UNKNOWN = 1
@@ -23,7 +23,7 @@ NOT_CACHED = -2
 class SearchedRun(NamedTuple):
     """Describes a run to `search_run`."""
 
-    index_words: Bytes
+    index_words: Buffer
     """This has the first word of every `stride`th block."""
     stride: int
     blocks: int

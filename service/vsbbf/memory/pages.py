@@ -96,6 +96,16 @@ class Pages:
             self._map.madvise(getattr(mmap, advice), self._start + start, length)
 
 
+def zeroed(size_bytes: int) -> memoryview:
+    """Return memory that the caller accounts for. If large, it goes back to the system whole."""
+    if size_bytes < _HUGE_PAGE_BYTES // 8:
+        return memoryview(bytearray(size_bytes))
+    mapping = _map_private(size_bytes)
+    with suppress(AttributeError, OSError):
+        mapping.madvise(mmap.MADV_HUGEPAGE)
+    return memoryview(mapping)
+
+
 def _map_private(size_bytes: int) -> mmap.mmap:
     if hasattr(mmap, "MAP_PRIVATE"):  # or a forked process would share the bits
         return mmap.mmap(-1, size_bytes, flags=mmap.MAP_PRIVATE)

@@ -112,8 +112,11 @@ class Store:
     ) -> bool | None:
         """Answer for a single key in the plainest case, or return None. This never refuses."""
         entry = self._index.get(name)
-        if entry and (core := entry.core) and (not options.if_complete or entry.metadata.complete):
-            return core.query_one(digest)
+        if entry and (not options.if_complete or entry.metadata.complete):
+            if core := entry.core:
+                return core.query_one(digest)
+            if entry.exact and not entry.damage:
+                return entry.exact.query_one(digest)
         return None
 
     def query_now(

@@ -81,7 +81,7 @@ class ExactBuilder:
                 yield from self._bits.add_entries(entries)
         for info in infos:
             runs = self._runs.version.runs
-            index = RunIndex(info.blocks, info.entries if runs else 0, storage.budget.free_bytes)
+            index = RunIndex.within(info.entries, not runs, storage.budget.free_bytes)
             run = Run(storage.files, storage.directory.run_path(self._id, info.number), info, index)
             for entries in run.scan(fills_index=True):
                 yield from self._bits.add_entries(entries)

@@ -19,6 +19,7 @@ from vsbbf.disk.exact.storage import ExactStorage
 from vsbbf.disk.exact.upkeep import Upkeep
 from vsbbf.disk.format.catalogue import FilterBase
 from vsbbf.errors import (
+    FilterDamagedError,
     FilterFullError,
     IncompatibleFiltersError,
     InvalidRequestError,
@@ -109,6 +110,14 @@ class ExactFilter:
         )
 
     # Keys.
+
+    def query_one(self, digest: Bytes) -> bool | None:
+        if self.bits.query_one(digest) is False:
+            self._queried_keys += 1
+            return False
+        with suppress(FilterDamagedError):
+            return present[0] == 1 if (present := self.query_now(digest)) else None
+        return None
 
     def query_now(self, digests: Bytes) -> bytearray | None:
         if len(digests) > _MAX_KEYS_WITHOUT_A_WAIT * DIGEST_BYTES:

@@ -19,7 +19,6 @@ from vsbbf.disk.exact.runs import Run, RunDamagedError, RunWriter
 from vsbbf.disk.exact.storage import ExactStorage, FilterThreads
 from vsbbf.disk.format.catalogue import FilterBase
 from vsbbf.disk.format.exact_state import ExactState
-from vsbbf.disk.format.run_blocks import count_blocks
 from vsbbf.errors import StorageError
 from vsbbf.filter.format.exact_file import ExactHeader
 from vsbbf.kernel.buffers import Bytes
@@ -45,7 +44,8 @@ class RunList:
         self, storage: ExactStorage, filter_id: int, version: Version, is_implicit: bool
     ) -> None:
         self.version, self.is_implicit = version._replace(runs=()), is_implicit
-        self.disk_reads = self.charged_bytes = 0
+        self.disk_reads = self._index_bytes = self._unlisted_bytes = 0
+        """The budget is charged for the indexes of the runs, and of those being written."""
         self.journal, self.threads = ExactJournal(storage, filter_id), FilterThreads(storage)
         self._storage, self._id = storage, filter_id
         self._revising = asyncio.Lock()
@@ -57,6 +57,10 @@ class RunList:
         """Return the filter's name, for the server's log."""
         return self._storage.listener.name_of(self._id)
 
+    @property
+    def charged_bytes(self) -> int:
+        return self._index_bytes + self._unlisted_bytes
+
     def base_of(self, version: Version) -> FilterBase:
         state = ExactState(version.header, self.is_implicit, tuple(r.info for r in version.runs))
         return FilterBase(version.number, exact=state)
@@ -66,13 +70,13 @@ class RunList:
         if self._is_released:
             return
         budget, new = self._storage.budget, set(version.runs) - set(self.version.runs)
-        budget.give(self.charged_bytes)
+        budget.give(self._index_bytes)
         with budget.overdrawn():
             budget.take(sum(run.index.charged_bytes for run in version.runs if run not in new))
         for run in new:
-            run.index.shrink_to(budget.free_bytes)
+            run.index.finish(budget.free_bytes)
             budget.take(run.index.charged_bytes)
-        self.charged_bytes = sum(run.index.charged_bytes for run in version.runs)
+        self._index_bytes = sum(run.index.charged_bytes for run in version.runs)
         self.version = version
 
     def release(self) -> None:
@@ -109,14 +113,15 @@ class RunList:
         storage, threads = self._storage, threads or self.threads
         storage.wal.require_writable(may_use_reserve=True)
         path = storage.directory.run_path(self._id, number := storage.wal.next_number())
-        index_bytes = storage.budget.free_bytes + self.charged_bytes
-        index = RunIndex(count_blocks(most_entries), 0 if is_oldest else most_entries, index_bytes)
+        free_bytes = storage.budget.free_bytes
+        index = RunIndex.within(most_entries, is_oldest, free_bytes, self._index_bytes)
         writer = RunWriter(path, number, most_entries, index)
 
         async def write_all(stream: Stream, is_last: bool) -> None:
             while not await threads.run(writer.write, stream, is_last):
                 pass
 
+        self._charge_unlisted(unlisted_bytes := min(index.charged_bytes, free_bytes))
         try:
             if isinstance(streams, AsyncIterator):
                 async for stream in streams:
@@ -128,6 +133,8 @@ class RunList:
             storage.files.keep_for(path, writer)  # A thread that is left behind may create it anew.
             storage.files.discard([path])
             raise
+        finally:
+            self._charge_unlisted(-unlisted_bytes)
         return writer.finish(storage.files)
 
     async def merge(self, runs: Sequence[Run]) -> None:
@@ -168,6 +175,10 @@ class RunList:
             await asyncio.shield(task)
         except StorageError as error:  # A new one, as its traceback would keep runs on disk.
             raise StorageError(str(error.with_traceback(None))) from None
+
+    def _charge_unlisted(self, size_bytes: int) -> None:
+        self._storage.budget.take(size_bytes)
+        self._unlisted_bytes += size_bytes
 
     async def _revise(
         self,

@@ -29,7 +29,7 @@ MAX_RUNS = 48
 PUSH_BACK_SECONDS = 20.0
 
 _MAX_MERGES = 3
-_MERGE_RATIO_WHILE_BUSY = 1.9
+_MERGE_RATIO_WHILE_BUSY = 2.9
 _MERGE_RATIO_AT_REST = 1 / 16
 """A run is merged with all newer ones once those have this many times its entries."""
 _SMALL_RUN_ENTRIES = 4096

@@ -1,8 +1,6 @@
 """Holds an exact filter's latest changes in a hash table, until they are written to a run."""
 
-import mmap
 import secrets
-from contextlib import suppress
 
 import numpy as np
 
@@ -10,6 +8,7 @@ from vsbbf import kernel
 from vsbbf.disk.format.run_blocks import Entries
 from vsbbf.kernel.buffers import DIGEST_BYTES, Buffer, Bytes
 from vsbbf.memory.budget import Budget
+from vsbbf.memory.pages import zeroed
 
 MAX_SLOTS = 1 << 19
 """A buffer of this size takes 8.5 MiB, and 349,525 keys."""
@@ -17,8 +16,6 @@ _FREE_SLOTS = 128
 """A filter's bookkeeping pays for a buffer of this size."""
 _SLOT_BYTES = DIGEST_BYTES + 1
 _GROWTH_FACTOR = 4
-_MAPPED_BYTES = 1 << 20
-"""A table of this size gets pages of its own, which go back to the system with it."""
 
 
 class WriteBuffer:
@@ -73,14 +70,7 @@ class WriteBuffer:
 
 
 def _empty_table(slots: int) -> Entries:
-    size_bytes = slots * _SLOT_BYTES
-    memory: bytearray | mmap.mmap
-    if size_bytes < _MAPPED_BYTES:
-        memory = bytearray(size_bytes)
-    else:
-        memory = mmap.mmap(-1, size_bytes, mmap.MAP_PRIVATE)
-        with suppress(AttributeError, OSError):
-            memory.madvise(mmap.MADV_HUGEPAGE)
+    memory = zeroed(slots * _SLOT_BYTES)
     digests = np.frombuffer(memory, np.uint64, 2 * slots).reshape(-1, 2)
     return Entries(digests, np.frombuffer(memory, np.uint8, offset=digests.nbytes))
 

@@ -162,7 +162,7 @@ def _check_runs(scan: DirectoryScan, filter_id: int, runs: tuple[RunInfo, ...]) 
     try:
         for info in runs:
             path = scan.directory.run_path(filter_id, info.number)
-            deque(Run(RunFiles(), path, info, RunIndex(0, 0, 0)).scan(), maxlen=0)
+            deque(Run(RunFiles(), path, info, RunIndex(0, 0)).scan(), maxlen=0)
     except (OSError, RunDamagedError) as error:
         scan.set_aside(filter_id, _describe_run_error(error))
 

@@ -69,6 +69,9 @@ class ExactContents(Contents, Protocol):
     def lapses(self) -> bool:
         """Return whether the filter was made by an insert and is empty again."""
 
+    def query_one(self, digest: Bytes) -> bool | None:
+        """Return whether a key is in, or None if that would take a wait or be an error."""
+
     def query_now(self, digests: Bytes) -> bytearray | None:
         """Flag the keys that are in, or return None if that would take a wait."""
 
