@@ -114,6 +114,8 @@ def test_what_cannot_be_made_safe_says_so(http, name):
     for response in (
         http.put(f"{path}2", json={"capacity": 9, "on_full": "reject"}),
         http.put(f"{path}2", json={"memory": "10%"}),
+        http.put(f"{path}2", json={"capacity": 9, "exact": True}),
+        http.post(f"{path}/remove", json={"keys": ["a"]}),
         http.post(f"{path}/merge", json={"sources": [name]}),
         http.post(f"{path}/shrink", json={"error_rate": 0.5}),
         http.get(f"{path}/snapshot"),

@@ -116,6 +116,13 @@ def comparable(reply):
     return reply
 
 
+def compare_replies(us, them, pipeline):
+    us.send(*pipeline)
+    them.send(*pipeline)
+    for command in pipeline:
+        assert comparable(us.read()) == comparable(them.read()), command
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_replies_are_redisblooms(ours, redisbloom, protocol, seed):
     chance = random.Random(seed * 10 + protocol)
@@ -133,10 +140,7 @@ def test_replies_are_redisblooms(ours, redisbloom, protocol, seed):
                 [at for at, each in enumerate(pipeline) if each[0].upper() == "SELECT"]
             ):
                 pipeline.insert(at + 1, ["SELECT", 0])
-            us.send(*pipeline)
-            them.send(*pipeline)
-            for command in pipeline:
-                assert comparable(us.read()) == comparable(them.read()), command
+            compare_replies(us, them, pipeline)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -155,7 +159,4 @@ def test_sets_reply_as_those_of_redis(ours, redisbloom, protocol, seed):
             if chance.random() < 0.2:
                 verb, name = chance.choice(["SADD", "SREM"]), chance.choice(NAMES)
                 pipeline += [[verb, name, n, n + 1][: chance.choice([3, 4])] for n in range(5)]
-            us.send(*pipeline)
-            them.send(*pipeline)
-            for command in pipeline:
-                assert comparable(us.read()) == comparable(them.read()), command
+            compare_replies(us, them, pipeline)

@@ -207,7 +207,7 @@ class ClusterStore:
         raise NotInClusterError("removing keys, which needs an exact filter,")
 
     async def rebuild(self, name: str, *_: object, **__: object) -> NoReturn:
-        raise NotInClusterError("following a store")
+        raise NotInClusterError("rebuilding a followed or an exact filter")
 
     async def merge(self, name: str, sources: Sequence[str]) -> NoReturn:
         raise NotInClusterError("merging")

@@ -47,3 +47,26 @@ def all_flagged(digests: Bytes) -> bytearray:
 def count_flagged(flags: Flags) -> int:
     """Count the flags that are not 0. For a whole slice, `bytes.count` takes ten times as long."""
     return int(np.count_nonzero(np.frombuffer(flags, np.uint8)))
+
+
+def spread_flags(flags: bytearray, is_skipped: bytearray, for_skipped: int = 0) -> bytearray:
+    """Return a flag for every key, given the flags of the keys that `unflagged` has kept."""
+    if len(flags) == len(is_skipped):
+        return flags
+    spread = np.full(len(is_skipped), for_skipped, np.uint8)
+    spread[~np.frombuffer(is_skipped, np.bool_)] = np.frombuffer(flags, np.uint8)
+    return bytearray(spread.data)
+
+
+def flag_beyond_the_first(digests: Bytes, keys: int) -> bytearray:
+    """Flag the digests that are not among this many first distinct ones."""
+    rows = np.frombuffer(digests, f"V{DIGEST_BYTES}")
+    _, first_places, inverse = np.unique(rows, return_index=True, return_inverse=True)
+    end = np.sort(first_places)[keys] if keys < len(first_places) else len(rows)
+    return bytearray((first_places[inverse] >= end).tobytes())
+
+
+def count_distinct(digests: Bytes) -> int:
+    rows = np.frombuffer(digests, np.uint64).reshape(-1, 2)
+    ordered = rows.take(np.lexsort(rows.T), axis=0)
+    return int((ordered[1:] != ordered[:-1]).any(axis=1).sum()) + min(len(rows), 1)

@@ -5,7 +5,6 @@ and never loses a bit. A rebuild fills a second layer from a snapshot of the key
 key goes into both, and then swaps that in.
 """
 
-import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -19,29 +18,19 @@ from vsbbf.disk.exact.storage import ExactStorage, FilterThreads
 from vsbbf.disk.format.run_blocks import Entries
 from vsbbf.errors import InvalidSpecError
 from vsbbf.filter.core import Core
-from vsbbf.filter.sizing.plan import Plan, resize_exact
-from vsbbf.filter.spec import MAX_CAPACITY, MIN_BITS
+from vsbbf.filter.sizing.exact import capacity_for, resized
+from vsbbf.filter.sizing.plan import Plan
+from vsbbf.filter.spec import MIN_BITS
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes
 from vsbbf.memory.budget import EXACT_BOOKKEEPING_BYTES
 from vsbbf.scheduling.cooperative import run_cooperatively
 from vsbbf.scheduling.steps import SLICE_KEYS, Steps, finish
 
-HEADROOM_AT_REST = 1.1
-HEADROOM_WHILE_FILLING = 2.0
-"""Bits that have outgrown their plan are sized for this many times their keys."""
 _WORTHWHILE_RATIO = 1.2
 """A size has to differ by this much to be worth a rebuild by itself."""
 _STALE_SHARE_AT_REST = 1 / 10
 _STALE_SHARE_WHILE_BUSY = 1 / 4
 _PARTS_AT_ONCE = 8
-
-
-def capacity_for(plan: Plan, keys: int, is_at_rest: bool) -> int:
-    """Return the capacity that the bits should have, which is never below the plan's."""
-    if plan.on_full != "grow" or keys <= plan.capacity:
-        return plan.capacity
-    headroom = HEADROOM_AT_REST if is_at_rest else HEADROOM_WHILE_FILLING
-    return min(math.ceil(keys * headroom), MAX_CAPACITY)
 
 
 class ExactBits:
@@ -104,13 +93,13 @@ class ExactBits:
         wanted = plan
         with suppress(InvalidSpecError):
             if (capacity := capacity_for(plan, keys, is_at_rest)) > plan.capacity:
-                wanted = resize_exact(plan, capacity)
+                wanted = resized(plan, capacity)
             # Growth leaves an eighth of the room, for the indexes and the buffers.
             most_bytes = max(self.room_bytes * 7 // 8, min(plan.charged_bytes, self.room_bytes))
             if wanted.charged_bytes <= max(most_bytes, self.core.plan.charged_bytes):
                 return wanted
             if most_bytes > self.core.plan.charged_bytes:
-                return resize_exact(plan, None, most_bytes)
+                return resized(plan, most_bytes=most_bytes)
         return self.core.plan
 
     def is_rebuild_due(self, plan: Plan, keys: int, is_at_rest: bool) -> bool:

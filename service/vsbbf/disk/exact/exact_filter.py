@@ -7,9 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
-import numpy as np
-
-from vsbbf.disk.exact.bits import ExactBits, capacity_for
+from vsbbf.disk.exact.bits import ExactBits
 from vsbbf.disk.exact.digest_set import DigestSet
 from vsbbf.disk.exact.export import ExactExport
 from vsbbf.disk.exact.merging import merge_streams
@@ -27,10 +25,19 @@ from vsbbf.errors import (
     quote,
 )
 from vsbbf.filter.core import REFUSED, Core
-from vsbbf.filter.sizing.plan import Plan, make_plan
-from vsbbf.filter.spec import parse_spec
+from vsbbf.filter.sizing.exact import requested
+from vsbbf.filter.sizing.plan import Plan
 from vsbbf.filter.stats import describe
-from vsbbf.kernel.buffers import DIGEST_BYTES, SLICE_DIGEST_BYTES, Bytes, count_flagged, unflagged
+from vsbbf.kernel.buffers import (
+    DIGEST_BYTES,
+    SLICE_DIGEST_BYTES,
+    Bytes,
+    count_distinct,
+    count_flagged,
+    flag_beyond_the_first,
+    spread_flags,
+    unflagged,
+)
 from vsbbf.kernel.exact_layout import ADDED, REMOVED, RUN_BLOCK_BYTES
 from vsbbf.memory.budget import EXACT_BOOKKEEPING_BYTES
 from vsbbf.scheduling.cooperative import Turn, run_cooperatively
@@ -157,7 +164,7 @@ class ExactFilter:
                 changed = await self._journal.record_removed(held, apply)
                 self._removed_keys += changed.count(1)
                 await self._after_change(held)
-            removed += _spread(changed, is_absent)
+            removed += spread_flags(changed, is_absent)
         return removed
 
     # The whole filter.
@@ -200,7 +207,7 @@ class ExactFilter:
         def reserve() -> None:
             self._bits.reserve(self._plan)
 
-        plan = self._plan_for(wanted) if wanted else self._plan
+        plan = requested(self._plan, self._keys.count, wanted, self._storage.budget.total_bytes)
         async with self.upkeep.without_rebuilds():
             if plan != self._plan:
                 self._bits.require_room(plan)
@@ -259,11 +266,11 @@ class ExactFilter:
         new = unflagged(digests, is_present) if 1 in is_present else digests
         room = self._plan.capacity - self._keys.count
         if self._plan.on_full == "reject" and len(new) // DIGEST_BYTES > room:
-            is_refused = _beyond_the_first(new, max(room, 0))
-            flags = _spread(await self._add(unflagged(new, is_refused)), is_refused, REFUSED)
+            is_refused = flag_beyond_the_first(new, max(room, 0))
+            flags = spread_flags(await self._add(unflagged(new, is_refused)), is_refused, REFUSED)
         else:
             flags = await self._add(new)
-        return _spread(flags, is_present)
+        return spread_flags(flags, is_present)
 
     async def _add(self, digests: Bytes) -> bytearray:
         """Add keys that are all absent, and flag the first place of each."""
@@ -290,7 +297,7 @@ class ExactFilter:
         for part in _slices(digests):
             await turn.pause_if_over()
             absent += unflagged(part, (await self._look_up(part)).translate(_IS_ADDED))
-        self._check_capacity(await self._runs.threads.run(_count_distinct, absent), "inserted")
+        self._check_capacity(await self._runs.threads.run(count_distinct, absent), "inserted")
 
     def _check_capacity(self, new_keys: int, verb: str) -> None:
         plan, count = self._plan, self._keys.count
@@ -300,23 +307,6 @@ class ExactFilter:
                 f"{new_keys:,} new ones, so none was {verb}. Remove keys, or rebuild it with a "
                 "larger capacity"
             )
-
-    def _plan_for(self, wanted: Mapping[str, object]) -> Plan:
-        """Return the plan by these fields of a spec. If there is only one, another stays."""
-        plan, budget_bytes = self._plan, self._storage.budget.total_bytes
-        capacity = capacity_for(plan, self._keys.count, is_at_rest=True)
-
-        def plan_with(**kept: object) -> Plan:
-            fields = {**wanted, **kept}
-            return make_plan(parse_spec(budget_bytes, **fields, on_full=plan.on_full, exact=True))
-
-        if len(wanted) > 1:
-            return plan_with()
-        if "error_rate" not in wanted:
-            at_this_rate = plan_with(error_rate=plan.error_rate)
-            if "capacity" in wanted or at_this_rate.capacity >= capacity:
-                return at_this_rate
-        return plan_with(capacity=capacity)
 
 
 def exact_filter_of(entry: Entry) -> ExactFilter | None:
@@ -335,26 +325,3 @@ def _as_exact(entry: Entry) -> ExactFilter:
 def _slices(digests: Bytes) -> Iterator[memoryview]:
     view = memoryview(digests)
     return (view[at : at + SLICE_DIGEST_BYTES] for at in range(0, len(view), SLICE_DIGEST_BYTES))
-
-
-def _spread(flags: bytearray, is_skipped: bytearray, for_skipped: int = 0) -> bytearray:
-    """Return a flag for every key, given those of the keys that were not skipped."""
-    if len(flags) == len(is_skipped):
-        return flags
-    spread = np.full(len(is_skipped), for_skipped, np.uint8)
-    spread[~np.frombuffer(is_skipped, np.bool_)] = np.frombuffer(flags, np.uint8)
-    return bytearray(spread.data)
-
-
-def _beyond_the_first(digests: Bytes, keys: int) -> bytearray:
-    """Flag the digests that are not among the first distinct ones."""
-    rows = np.frombuffer(digests, f"V{DIGEST_BYTES}")
-    _, first_places, inverse = np.unique(rows, return_index=True, return_inverse=True)
-    end = np.sort(first_places)[keys] if keys < len(first_places) else len(rows)
-    return bytearray((first_places[inverse] >= end).tobytes())
-
-
-def _count_distinct(digests: Bytes) -> int:
-    rows = np.frombuffer(digests, np.uint64).reshape(-1, 2)
-    ordered = rows.take(np.lexsort(rows.T), axis=0)
-    return int((ordered[1:] != ordered[:-1]).any(axis=1).sum()) + min(len(rows), 1)

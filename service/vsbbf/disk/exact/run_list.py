@@ -87,7 +87,8 @@ class RunList:
         """Settle the states that are `UNKNOWN`, or return False if that would take a wait."""
         if not (self.version.runs and UNKNOWN in states):
             return True
-        if len(states) > _MAX_KEYS_ON_THE_LOOP < (np.frombuffer(states, np.uint8) == UNKNOWN).sum():
+        is_unknown = np.frombuffer(states, np.uint8) == UNKNOWN
+        if np.count_nonzero(is_unknown) > _MAX_KEYS_ON_THE_LOOP:
             return False
         try:
             reads = _search(self.version.runs, digests, states, may_wait=False)

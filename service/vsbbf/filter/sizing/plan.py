@@ -148,12 +148,6 @@ def make_plan(spec: Spec) -> Plan:
     )
 
 
-def resize_exact(plan: Plan, capacity: int | None, most_bytes: int | None = None) -> Plan:
-    """Return an exact filter's plan at its error rate, for a capacity or within a whole charge."""
-    spec = Spec(capacity, plan.error_rate, most_bytes, True, None, plan.on_full, None, None, True)
-    return make_plan(spec)
-
-
 def next_layer(layers: Sequence[LayerPlan], error_rate: float, growth: Growth) -> LayerPlan | None:
     """Return the layer to add, cut down to the budget if need be, or None if there can be none."""
     most_bits = min(layer_bytes_within(growth.budget.free_bytes) * 8, MAX_BITS)
