@@ -1,19 +1,20 @@
 """Damage to an exact filter's runs and records is an error, and never reads as "absent"."""
 
+import asyncio
+import errno
 import os
 import shutil
-import signal
 
 import pytest
 
 from tests.support.exact import EXACT, add, at_rest, filled, members, remove, until
-from tests.support.server import Server, vsbbf, wait_until
-from tests.support.stores import exported, import_bytes, opened
+from tests.support.server import vsbbf, wait_until
+from tests.support.stores import copy_as_after_a_kill, exported, import_bytes, opened
 from vsbbf import Filter
+from vsbbf.disk.directory import Directory
 from vsbbf.disk.format.manifest import Manifest
 from vsbbf.disk.format.records import RecordKind
 from vsbbf.errors import Error, FilterDamagedError
-from vsbbf_client import Client
 
 KEYS = range(3000)
 
@@ -35,17 +36,21 @@ DAMAGE = {
 @pytest.fixture(scope="module")
 def intact(tmp_path_factory):
     """`a` has a run, and inserts and removals in the log. `b` has the same, and stays intact."""
-    path = tmp_path_factory.mktemp("intact") / "data"
-    with Server("--data-dir", path) as server, Client(server.url) as client:
-        for name in "ab":
-            client.create(name, **EXACT | {"capacity": 5000}).add_many(KEYS[:2000])
-        server.stop()
-    with Server("--data-dir", path) as server, Client(server.url) as client:
-        for name in "ab":
-            client.filter(name).add_many(KEYS[2500:2550])
-            client.filter(name).remove_many(KEYS[:20])
-        server.stop(signal.SIGKILL)
-    return path
+    folder = tmp_path_factory.mktemp("intact")
+
+    async def write():
+        async with opened(folder / "live") as store:
+            for name in "ab":
+                await store.create(name, EXACT | {"capacity": 5000})
+                store.entry(name).exact.upkeep.stop()
+                await add(store, name, KEYS[:2000])
+            await store._persistence._checkpoints.take()
+            for name in "ab":
+                await add(store, name, KEYS[2500:2550])
+                await remove(store, name, KEYS[:20])
+            return copy_as_after_a_kill(folder / "live", folder / "data")
+
+    return asyncio.run(write())
 
 
 LOGGED = {*KEYS[20:2000], *KEYS[2500:2550]}
@@ -149,3 +154,52 @@ def test_the_protocols_report_it(start, data, run_of_a):
     response = server.http.post("/v1/filters/a/query", json={"keys": [*KEYS]})
     assert (response.status_code, response.json()["code"]) == (503, "filter_damaged")
     wait_until(lambda: "vsbbf_damaged_filters 1.0" in server.http.get("/metrics").text)
+
+
+async def test_a_start_after_damage_that_is_cut_short_can_be_repeated(data, run_of_a, monkeypatch):
+    def crash(*_):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    DAMAGE["a flipped bit"](run_of_a)
+    with monkeypatch.context() as crashing:
+        crashing.setattr(Directory, "write_manifest", crash)
+        with pytest.raises(Error, match="Input/output error"):
+            async with opened(data, skip_damaged=True):
+                pass
+    async with opened(data, skip_damaged=True) as store:
+        assert await members(store, "b", KEYS) == LOGGED
+
+
+async def test_damage_to_a_run_that_only_an_export_still_reads_spares_the_filter(small, data):
+    async with opened(data) as store:
+        await filled(store, "a", KEYS, capacity=5000)
+        await at_rest(store, "a")
+        export, (run,) = await store.export("a"), data.glob("filters/*")
+        await store.clear("a")
+        DAMAGE["a flipped bit"](run)
+        with pytest.raises(FilterDamagedError):
+            [chunk async for chunk in export]
+        assert await add(store, "a", [1]) == [True]
+
+
+@pytest.mark.parametrize("keys", [50, 1000])
+async def test_a_run_whose_record_is_lost_is_salvaged_over_older_removals(
+    small, data, tmp_path, keys
+):
+    async with opened(data) as store:
+        await filled(store, "a", KEYS, capacity=5000)
+        await at_rest(store, "a")
+        await store._persistence._checkpoints.take()
+        store.entry("a").exact.upkeep.stop()
+        await remove(store, "a", KEYS[:keys])
+        start = (log := max(data.glob("log/*"))).stat().st_size
+        await add(store, "a", KEYS[:keys])
+        await store.entry("a").exact.flush()
+        end = log.stat().st_size
+        await store.create("b", EXACT)
+        copy = copy_as_after_a_kill(data, tmp_path / "copy")
+    overwrite(copy / "log" / log.name, start, b"x" * (end - start))
+    newest = max(copy.glob("filters/*"), key=lambda run: int(run.stem.partition("-")[2]))
+    overwrite(newest, 7, b"\xff")
+    _, (of_a, *_) = salvaged(copy, tmp_path)
+    assert Filter.load(of_a).contains_many(KEYS).count(False) <= 1

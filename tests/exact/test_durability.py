@@ -9,7 +9,7 @@ import signal
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -25,7 +25,7 @@ from vsbbf.disk import persistence, space_reserve, threads
 from vsbbf.disk.exact import storage
 from vsbbf.disk.exact.runs import Run, RunWriter
 from vsbbf.disk.wal.writer import WalWriter
-from vsbbf.errors import Error, StorageError
+from vsbbf.errors import Error, FilterNotFoundError, StorageError
 from vsbbf.kernel.exact_layout import NOT_CACHED
 from vsbbf.store.namespace import Namespace
 from vsbbf_client import Client, UnavailableError
@@ -164,9 +164,12 @@ def test_a_full_disk_refuses_changes_until_a_clear_frees_it(start, tmp_path):
         flags = ["--data-dir", disk / "data"]
         with Client((server := start(*flags)).url, retries=0) as client:
             large, kept = (client.create(name, **EXACT) for name in ("large", "kept"))
-            large.add_many(range(100_000))
             kept.add_many(KEYS)
-            wait_until(lambda: large.stats().runs and not client.stats().storage.log_bytes > 9999)
+            large.add_many(range(100_000))
+            large.rebuild()
+            # At rest the server has deleted all that it can, so nothing frees space by itself.
+            wait_until(lambda: client.stats().storage.snapshots and not large.stats().rebuilding)
+            wait_until(lambda: len([*disk.glob("data/*/*")]) == 3)
             fill(disk / "other")
             with pytest.raises(UnavailableError, match="No space"):
                 kept.remove_many(KEYS[:1000])
@@ -328,3 +331,92 @@ async def test_the_released_directory_opens(data):
     async with opened(data) as store:
         await store.remove("set", kernel.hash_keys(["a"]), may_drop=True)
         assert await store.names("", None, 9) == ["urls"]
+
+
+@pytest.mark.parametrize("job", ["flush", "merge"])
+async def test_a_run_that_was_being_written_during_a_clear_is_thrown_away(
+    small, data, monkeypatch, job, caplog
+):
+    writing, may_go_on, write = threading.Event(), threading.Event(), RunWriter.write
+
+    def write_late(*arguments):
+        writing.set()
+        assert may_go_on.wait(60)
+        return write(*arguments)
+
+    async with opened(data) as store:
+        await filled(store, "a", KEYS[:300])
+        await at_rest(store, "a")
+        await add(store, "a", KEYS[300:600])
+        if job == "merge":
+            await store.entry("a").exact._keys.flush()
+        monkeypatch.setattr(RunWriter, "write", write_late)
+        await until(writing.is_set)
+        await store.clear("a")
+        await add(store, "a", [1999])
+        may_go_on.set()
+        await at_rest(store, "a")
+        await until(lambda: not any(data.glob("filters/*")))
+        assert (await members(store, "a", KEYS), caplog.text) == ({1999}, "")
+
+
+@asynccontextmanager
+async def log_held_up(monkeypatch):
+    """Yield an event that is set once a record waits to be written, which it is after the block."""
+    waiting, may_go_on, append = threading.Event(), threading.Event(), WalWriter.append
+
+    def append_late(*arguments, **options):
+        waiting.set()
+        assert may_go_on.wait(60)
+        append(*arguments, **options)
+
+    monkeypatch.setattr(WalWriter, "append", append_late)
+    try:
+        yield waiting
+    finally:
+        may_go_on.set()
+
+
+async def test_no_insert_is_decided_while_a_cancelled_removal_is_on_its_way(
+    small, data, monkeypatch
+):
+    async with opened(data) as store:
+        await store.create("a", EXACT)
+        await add(store, "a", [1])
+        async with log_held_up(monkeypatch) as waiting:
+            removing = asyncio.create_task(remove(store, "a", [1]))
+            await until(waiting.is_set)
+            removing.cancel()
+            with pytest.raises(StorageError, match="interrupted"):
+                await store.insert_uncommitted("a", kernel.hash_keys([1]))
+
+
+async def test_a_flush_that_is_cancelled_as_its_record_is_written_stops_nothing(
+    small, data, monkeypatch
+):
+    async with opened(data) as store:
+        await store.create("a", EXACT)
+        await add(store, "a", [1])
+        async with log_held_up(monkeypatch) as waiting:
+            flushing = asyncio.create_task(store.entry("a").exact.flush())
+            await until(waiting.is_set)
+            flushing.cancel()
+        await add(store, "a", [2])
+        await store.entry("a").exact.flush()
+    async with opened(data) as store:
+        assert await members(store, "a", KEYS) == {1, 2}
+
+
+async def test_a_removal_that_was_refused_is_not_made_by_one_that_waited_with_it(small, data):
+    async with opened(data) as store:
+        async with store._locks.hold("a"):
+            calls = [
+                remove(store, "a", [1]),
+                store.insert_uncommitted("a", kernel.hash_keys([1, 2]), EXACT),
+                remove(store, "a", [2]),
+            ]
+            outcomes = asyncio.gather(*calls, return_exceptions=True)
+            await until(lambda: len(store._locks._waiters["a"] or ()) == len(calls))
+        refused, _, removed = await outcomes
+        assert (type(refused), removed) == (FilterNotFoundError, [True])
+        assert await members(store, "a", KEYS) == {1}

@@ -123,12 +123,11 @@ async def test_bits_that_take_most_of_the_budget_are_rebuilt_in_their_own_place(
         await store.create("a", {"memory": "100%", "exact": True})
         await add(store, "a", KEYS)
         await store.rebuild("a", {"memory": 150_000})
-        sizes = set()
-        while (stats := await store.stats("a")).rebuilding:
-            sizes.add(stats.memory_bytes)
-            assert all((await store.query("a", digest_all(KEYS[::100]))).present)
+        while (stats := await store.stats("a")).memory_bytes > 64:
+            assert stats.rebuilding
             await asyncio.sleep(0)
-        assert (64 in sizes, stats.memory_bytes) == (True, 150_000)
+        assert [*(await store.query("a", digest_all([5, "x"]))).present] == [1, 0]
+        assert (await at_rest(store, "a")).memory_bytes == 150_000
         assert await members(store, "a", range(30_000)) == {*KEYS}
 
 

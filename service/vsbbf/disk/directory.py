@@ -65,6 +65,10 @@ class Directory:
     def run_path(self, filter_id: int, number: int) -> Path:
         return self.filters_path / f"{filter_id}-{number}.run"
 
+    def owner_of(self, path: Path) -> int:
+        """Return the id of the filter that a snapshot or a run belongs to."""
+        return int(path.name.partition("-")[0])
+
     def files_of(self, filter_id: int, base: FilterBase) -> list[Path]:
         """Return the files that a base consists of: a snapshot, runs, or none."""
         if base.exact:

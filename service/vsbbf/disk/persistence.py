@@ -256,14 +256,18 @@ class DiskPersistence(Persistence):
         else:
             self._checkpoints.apply_record(record)
 
-    def run_damaged(self, filter_id: int, cause: str) -> None:
-        entry = self._entries.get(filter_id)
-        if entry and not entry.damage and (exact := exact_filter_of(entry)):
+    def run_damaged(self, path: Path, cause: str) -> None:
+        entry = self._entries.get(self._directory.owner_of(path))
+        if not (entry and (exact := exact_filter_of(entry))) or entry.damage:
+            return
+        if path in self._directory.files_of(entry.id, exact.base):  # An export may read older runs.
             entry.signal_change()
             entry.damage = cause
             exact.upkeep.stop()
             self.on_damage(entry)
             _logger.error("filter %r is damaged and answers only errors: %s", entry.name, cause)
+        else:
+            _logger.error("a run that filter %r no longer needs is damaged: %s", entry.name, cause)
 
     def log_outgrown(self) -> None:
         self._maintenance.checkpoint_if_cheap()

@@ -24,6 +24,7 @@ from types import MappingProxyType
 from vsbbf import __version__, kernel
 from vsbbf.errors import (
     Error,
+    FilterDamagedError,
     FilterFollowedError,
     NotExactError,
     quote,
@@ -346,7 +347,12 @@ class Store:
     async def swap(self, name: str, other: str) -> FilterStats:
         async with self._namespace.changing(name, other):
             ours, _ = self._index.entry(name), self._index.core(other)
-            await self._namespace.rebind({name: self._index.entry(other), other: ours})
+            await self._namespace.rebind({name: (theirs := self._index.entry(other)), other: ours})
+            if theirs.damage:
+                raise FilterDamagedError(
+                    f"the swap was made, and the filter that is now {quote(name)} turned out to be "
+                    f"damaged meanwhile. The former one is {quote(other)}: swap them back"
+                )
             return self._describe(name)
 
     async def export(self, name: str) -> FilterFile:

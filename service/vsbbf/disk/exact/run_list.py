@@ -115,7 +115,9 @@ class RunList:
         storage.wal.require_writable(may_use_reserve=True)
         path = storage.directory.run_path(self._id, number := storage.wal.next_number())
         free_bytes = storage.budget.free_bytes
-        index = RunIndex.within(most_entries, is_oldest, free_bytes, self._index_bytes)
+        index = RunIndex.within(
+            most_entries, is_oldest, free_bytes, self._index_bytes if is_oldest else 0
+        )
         writer = RunWriter(path, number, most_entries, index)
 
         async def write_all(stream: Stream, is_last: bool) -> None:

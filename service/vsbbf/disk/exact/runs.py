@@ -54,7 +54,7 @@ class RunDamagedError(Exception):
 
     def __init__(self, path: Path, cause: str) -> None:
         super().__init__(f"{path}{cause}")
-        self.filter_id = int(path.name.partition("-")[0])
+        self.path = path
 
 
 class Run:

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from vsbbf.disk.directory import Directory, cause_of
@@ -33,7 +34,7 @@ class StorageListener(Protocol):
     def runs_recorded(self, record: WalRecord) -> None:
         """Note a filter's new base, which is on disk."""
 
-    def run_damaged(self, filter_id: int, cause: str) -> None: ...
+    def run_damaged(self, path: Path, cause: str) -> None: ...
 
     def log_outgrown(self) -> None:
         """Note that much of the log has just been written to runs."""
@@ -105,7 +106,7 @@ class FilterThreads:
 
     def damaged(self, error: RunDamagedError) -> FilterDamagedError:
         """Set the filter that owns the run aside, and return the error to answer with."""
-        self._storage.listener.run_damaged(error.filter_id, str(error))
+        self._storage.listener.run_damaged(error.path, str(error))
         return FilterDamagedError(
             "the stored data of an exact filter is damaged (the server's log says where): import "
             "it from a backup, swap a rebuilt filter in, or drop it"

@@ -106,13 +106,16 @@ class RunSalvage:
             self.remarks.append("removed keys may be back")
 
     def _stream(self) -> Stream:
-        streams: list[Stream] = []
+        listed: list[Stream] = []
+        unlisted: list[Stream] = []
         for path, info, damaged in self._runs:
-            intact = _intact_entries(path, info)
-            if path in self._unlisted:  # Its age is not known, so it must not remove any key.
-                intact = map(Entries.without_removals, intact)
-            streams += sort_table(damaged.table()), intact
-        return merge_streams([*streams, sort_table(self._logged.table())], keep_removals=False)
+            streams = [sort_table(damaged.table()), _intact_entries(path, info)]
+            if path in self._unlisted:  # Its age is not known, so all that it has added counts.
+                unlisted += (map(Entries.without_removals, each) for each in streams)
+            else:
+                listed += streams
+        logged = sort_table(self._logged.table())
+        return merge_streams([*listed, logged, *unlisted], keep_removals=False)
 
 
 def _guess_info(path: Path, number: int) -> RunInfo | None:
@@ -123,9 +126,11 @@ def _guess_info(path: Path, number: int) -> RunInfo | None:
             salts.update(implied_salts(blocks, first_number)[:_SALT_SAMPLE].tolist())
             in_last = len(np.unique(decode_blocks(blocks[-1:]).digests, axis=0))
             entries = (first_number + len(blocks) - 1) * RUN_BLOCK_ENTRIES + in_last
-    if not salts or (salts.most_common(1)[0][1] == 1 and len(salts) > 1):
-        return RunInfo(number, 0, entries, 0) if entries else None  # Every block counts as damaged.
-    return RunInfo(number, salts.most_common(1)[0][0], entries, 0)
+    if not salts:
+        return None
+    [(salt, blocks_agreeing)] = salts.most_common(1)
+    # A block cannot vouch for itself. With a salt that none implies, all count as damaged.
+    return RunInfo(number, salt if blocks_agreeing > 1 else salt ^ 1, entries, 0)
 
 
 def _intact_entries(path: Path, info: RunInfo) -> Stream:
