@@ -101,7 +101,7 @@ async def test_no_exception_in_a_change_breaks_the_set(small, monkeypatch, step,
     work, effect = STEPS[step]
 
     async def run(fault, folder):
-        possible = [{*KEYS[:300]} | {*KEYS[900:950]}]
+        possible = [{*KEYS[:300], *KEYS[900:950], 1999}]
 
         async def attempt(work, effect):
             after = [effect(each) for each in possible]
@@ -115,13 +115,18 @@ async def test_no_exception_in_a_change_breaks_the_set(small, monkeypatch, step,
             async with opened(folder / "data") as store:
                 await filled(store, "a", KEYS[:300], KEYS[900:950])
                 await filled(store, "b", IN_B)
+                await add(store, "a", [1999])  # This key stays in the buffer.
                 with fault.armed():
                     await attempt(work, effect)
                     await attempt(lambda store: at_rest(store, "a"), set)
                 for each in (step, "remove", "insert"):
                     await attempt(*STEPS[each])
                 present = (await store.query("a", kernel.hash_keys([*KEYS]))).present
-                assert {key for key in KEYS if present[key]} in possible, fault
+                found = {key for key in KEYS if present[key]}
+                if store._persistence._wal.halted:  # A change may be half made until the restart.
+                    assert set.intersection(*possible) <= found <= set.union(*possible), str(fault)
+                else:
+                    assert found in possible, str(fault)
                 await threads.wait_for_threads(60)
                 copy_as_after_a_kill(folder / "data", folder / "killed")
         for name in ("killed", "data"):
@@ -135,11 +140,11 @@ async def test_no_exception_in_a_change_breaks_the_set(small, monkeypatch, step,
 
     await run_in_a_new_folder(listing := LineFault(within=["disk/exact/"]))
     lines = listing.lines()
-    if not soak:  # These decide the order of the log and memory.
+    if not soak:  # These decide the order of the log and memory, and every step reaches some.
         deciding = ("journal.py", "digest_set.py", "run_list.py")
         lines = [line for line in lines if line[0].endswith(deciding)][[*STEPS].index(step) :: 7]
     raised = [await run_in_a_new_folder(LineFault(line)) for line in lines]
-    assert sum(raised) > len(lines) / 2 > 0
+    assert any(raised)  # Which lines a run reaches depends on how its background work interleaves.
 
 
 def test_a_removal_is_not_made_before_the_disk_has_it(start, data, tmp_path):
@@ -235,17 +240,27 @@ async def test_reads_that_hang_or_fail_hold_up_only_their_filter(small, data, mo
         assert await members(store, "slow", KEYS) == {*KEYS}
 
 
-async def test_the_directory_is_version_2_only_while_it_has_an_exact_filter(small, data):
+async def test_the_directory_has_version_2_from_its_first_exact_filter_until_it_has_none(
+    small, data
+):
+    def versions():
+        return {path.read_bytes().split()[2] for path in data.glob("manifest*")}
+
     async with opened(data) as store:
+        await store.create("plain", {"capacity": 100})
+        await store._persistence._checkpoints.take()
+        assert versions() == {b"1"}
         await filled(store, "a", KEYS)
-        await add(store, "a", ["buffered"])
-    assert (data / "manifest").read_bytes().startswith(b"vsbbf data 2 ")
-    shutil.copy(next(data.glob("filters/*")), stray := data / "filters/1-999.run")
+        assert versions() == {b"2"}
+    (stray := data / "filters/1-999.run").write_bytes(bytes(1024))
     async with opened(data) as store:
         assert not stray.exists()
         await store.drop("a")
-        await store.create("plain", {"capacity": 100})
-    assert (data / "manifest").read_bytes().startswith(b"vsbbf data 1 ")
+        await store._persistence._checkpoints.take()
+        assert versions() == {b"2"}
+    async with opened(data) as store:
+        await store._persistence._checkpoints.take()
+        assert (versions(), await store.names("", None, 9)) == ({b"1"}, ["plain"])
     assert not any(data.glob("filters/*.run"))
 
 

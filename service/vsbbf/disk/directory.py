@@ -115,10 +115,10 @@ class Directory:
     def close(self) -> None:
         self._locks.close()
 
-    def write_manifest(self, manifest: Manifest) -> None:
+    def write_manifest(self, manifest: Manifest, allows_exact: bool = False) -> None:
         """Replace both copies. After a SyncError each may be the old or the new one."""
         sync_path(self.filters_path)
-        data = manifest.encode()
+        data = manifest.encode(allows_exact)
         with ExitStack() as stack:
             staged = [
                 stack.enter_context(staged_file(path, [data])) for path in self.manifest_paths

@@ -1,7 +1,7 @@
 """Implements the store's `Persistence` on a data directory."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -141,7 +141,7 @@ class DiskPersistence(Persistence):
         await self._wal.commit()
 
     async def require_space_to_save(self, size_bytes: int) -> None:
-        await self._require_disk_space(partial(require_space, self._directory.path, size_bytes))
+        await self._require_disk_space(in_thread(require_space, self._directory.path, size_bytes))
 
     async def save(self, entry: Entry, may_use_reserve: bool = False) -> None:
         base = await self._write_snapshot(entry, may_use_reserve)
@@ -220,7 +220,7 @@ class DiskPersistence(Persistence):
         # The log does not know the layers that it would shrink, so only a snapshot will do.
         self._wal.require_writable(may_use_reserve=True)
         await self._require_disk_space(
-            partial(self._reserve.require_loan, filter_charge(change.plans))
+            in_thread(self._reserve.require_loan, filter_charge(change.plans))
         )
         self._unapplied.add(entry.name)
         entry.unsaved = True
@@ -273,6 +273,8 @@ class DiskPersistence(Persistence):
         self._maintenance.checkpoint_if_cheap()
 
     async def _record_exact(self, entry: Entry, exact: ExactFilter) -> None:
+        self._wal.require_writable()
+        await self._require_disk_space(self._checkpoints.allow_exact())
         exact.is_recorded = True
         await self._record_base(RecordKind.EXACT, entry, exact.base, may_use_reserve=False)
         exact.upkeep.review()
@@ -296,9 +298,9 @@ class DiskPersistence(Persistence):
                 self._unapplied.difference_update(names)
             raise
 
-    async def _require_disk_space(self, check: Callable[[], object]) -> None:
+    async def _require_disk_space(self, check: Awaitable[object]) -> None:
         try:
-            await in_thread(check)
+            await check
         except OSError as error:
             raise StorageError(
                 f"the filter cannot be written to {self._directory.path} ({cause_of(error)}), so "
@@ -394,6 +396,7 @@ class DiskPersistence(Persistence):
             self.require_applied,
             self._exact.files,
         )
+        checkpoints.manifest_allows_exact = scan.found_manifest.allows_exact
         if scan.damage:
             await checkpoints.take(new_segment=False)
         remove(damaged_snapshots)

@@ -23,6 +23,7 @@ from vsbbf.errors import StorageError
 from vsbbf.filter.format.exact_file import ExactHeader
 from vsbbf.kernel.buffers import Bytes
 from vsbbf.kernel.exact_layout import UNKNOWN
+from vsbbf.scheduling.waiting import run_to_its_end
 
 _MAX_KEYS_ON_THE_LOOP = 256
 """A search for this few keys in cached blocks costs less than a thread."""
@@ -172,10 +173,8 @@ class RunList:
         `new_run` is deleted if it is not listed. A caller that is cancelled does not stop this,
         since the next revision must start from its outcome.
         """
-        task = asyncio.create_task(self._revise(change, new_run, on_installed, may_use_reserve))
-        task.add_done_callback(lambda done: done.cancelled() or done.exception())
         try:
-            await asyncio.shield(task)
+            await run_to_its_end(self._revise(change, new_run, on_installed, may_use_reserve))
         except StorageError as error:  # A new one, as its traceback would keep runs on disk.
             raise StorageError(str(error.with_traceback(None))) from None
 

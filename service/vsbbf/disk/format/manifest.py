@@ -20,7 +20,7 @@ from vsbbf.errors import Error
 from vsbbf.store.entry import NO_METADATA
 
 VERSION = 2
-"""A manifest that lists no exact filter is written as version 1, which earlier releases read."""
+"""A directory without exact filters is written as version 1, which earlier releases read."""
 
 _FIRST_LINE = re.compile(rb"vsbbf data (\d{1,9}) ([0-9a-f]{8})\n")
 _FIRST_LINE_BYTES = len("vsbbf data 1 00000000\n")
@@ -40,7 +40,8 @@ class Manifest(NamedTuple):
     first_segment: Segment
     catalogue: Catalogue
 
-    def encode(self) -> bytes:
+    def encode(self, allows_exact: bool = False) -> bytes:
+        """Encode the manifest. With `allows_exact`, the log after it may have exact filters."""
         bases, metadata = self.catalogue.bases, self.catalogue.metadata
         filters = {
             name: [each, base.number, base.checksum, base.damage, *metadata.get(each, NO_METADATA)]
@@ -50,7 +51,7 @@ class Manifest(NamedTuple):
         salt, index = self.first_segment
         exact = {str(each): base.exact.encode().hex() for each, base in bases.items() if base.exact}
         fields = {"salt": salt, "segment": index, "filters": filters}
-        body = orjson.dumps({"exact": exact} | fields if exact else fields) + b"\n"
+        body = orjson.dumps({"exact": exact} | fields if exact or allows_exact else fields) + b"\n"
         return _first_line(body) + body
 
     @classmethod
@@ -90,6 +91,10 @@ class FoundManifest(NamedTuple):
     """This maps each copy that cannot be used as it is to the cause."""
     outdated: list[Path]
     """These copies do not hold `data`. They are damaged, missing, or left behind by a crash."""
+
+    @property
+    def allows_exact(self) -> bool:
+        return self.data.startswith(b"vsbbf data %d " % VERSION)
 
 
 def read_manifest(paths: Sequence[Path]) -> FoundManifest:

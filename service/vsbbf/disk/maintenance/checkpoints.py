@@ -16,6 +16,7 @@ If step 4 fails midway, either manifest may be the one that lasts. Then nothing 
 log halts. scheduler.py decides when a checkpoint is taken.
 """
 
+import asyncio
 from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -25,13 +26,14 @@ from vsbbf.disk.directory import Directory, SyncError
 from vsbbf.disk.exact.exact_filter import exact_filter_of
 from vsbbf.disk.exact.run_files import RunFiles
 from vsbbf.disk.format.catalogue import Catalogue, FilterBase
-from vsbbf.disk.format.manifest import Manifest
+from vsbbf.disk.format.manifest import Manifest, read_manifest
 from vsbbf.disk.format.records import RecordKind, Segment, WalRecord
 from vsbbf.disk.snapshots import write_snapshot
 from vsbbf.disk.threads import in_thread, remove, remove_later
 from vsbbf.disk.wal.log import Wal
 from vsbbf.errors import FilterChangedError
 from vsbbf.filter.format.stream import Export
+from vsbbf.scheduling.waiting import run_to_its_end
 from vsbbf.store.entry import Entry
 from vsbbf.store.locks import NameLocks
 
@@ -73,6 +75,10 @@ class Checkpoints:
         self._directory, self._wal, self._run_files = directory, wal, run_files
         self._entries, self._locks, self._require_applied = entries, locks, require_applied
         self._segment_start: _SegmentStart | None = None
+        self.manifest_allows_exact = False
+        self._has_exact = any(base.exact for base in catalogue.bases.values())
+        """This is set if there has been an exact filter since the start."""
+        self._replacing_manifest = asyncio.Lock()
 
     def dirty_entries(self) -> dict[Entry, int]:
         """Return the filters that a checkpoint would write, each with the size of that."""
@@ -106,12 +112,11 @@ class Checkpoints:
             remove_later(self._forget(written))
             raise
         try:
-            await in_thread(self._directory.write_manifest, manifest)
-        except (SyncError, TimeoutError) as error:  # either manifest may be the one that lasts
-            self._wal.halt(f"{self._directory.manifest_path} is in doubt ({error.strerror})")
-            raise
-        except OSError:
-            remove_later(self._forget(written))
+            async with self._replacing_manifest:
+                await self._write_manifest(manifest)
+        except OSError as error:
+            if not isinstance(error, SyncError | TimeoutError):
+                remove_later(self._forget(written))
             raise
 
         self._segment_start, self.retired_cost = None, replay_cost
@@ -121,6 +126,30 @@ class Checkpoints:
             unneeded += self.catalogue.rebase(filter_id, base) if alive else [(filter_id, base)]
         await in_thread(remove, self._forget(unneeded))
         await in_thread(self._remove_segments_before, segment.serial)
+
+    async def allow_exact(self) -> None:
+        """Raise the manifest's version before the log gets an exact filter.
+
+        An earlier release then asks for an upgrade, where it would take the records for damage.
+        """
+        if not (self._has_exact and self.manifest_allows_exact):
+            # If this were cancelled, its thread could go on and replace a later manifest.
+            await run_to_its_end(self._raise_version())
+
+    async def _raise_version(self) -> None:
+        async with self._replacing_manifest:
+            self._has_exact = True
+            if not self.manifest_allows_exact:
+                found = await in_thread(read_manifest, self._directory.manifest_paths)
+                await self._write_manifest(found.manifest)
+
+    async def _write_manifest(self, manifest: Manifest) -> None:
+        try:
+            await in_thread(self._directory.write_manifest, manifest, self._has_exact)
+        except (SyncError, TimeoutError) as error:  # either manifest may be the one that lasts
+            self._wal.halt(f"{self._directory.manifest_path} is in doubt ({error.strerror})")
+            raise
+        self.manifest_allows_exact = self._has_exact
 
     def _describe_segment_start(self) -> _SegmentStart:
         return _SegmentStart(self._wal.segment, self.catalogue.copy(), self._wal.replay_cost)
