@@ -82,6 +82,7 @@ class RunList:
 
     def release(self) -> None:
         self.install(self.version._replace(runs=()))
+        self._charge_unlisted(-self._unlisted_bytes)  # A checkpoint's flush may still be writing.
         self._is_released = True
 
     def search_now(self, digests: Bytes, states: bytearray) -> bool:
@@ -179,8 +180,9 @@ class RunList:
             raise StorageError(str(error.with_traceback(None))) from None
 
     def _charge_unlisted(self, size_bytes: int) -> None:
-        self._storage.budget.take(size_bytes)
-        self._unlisted_bytes += size_bytes
+        if not self._is_released:
+            self._storage.budget.take(size_bytes)
+            self._unlisted_bytes += size_bytes
 
     async def _revise(
         self,
