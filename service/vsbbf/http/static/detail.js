@@ -80,7 +80,7 @@ function facts(stats) {
       figure("Keys", count(stats.count), `of ${count(stats.capacity)}`, meter(stats.count / stats.capacity, stats.over_capacity)),
       figure(stats.exact ? "Disk read rate" : "Estimated error", percent(error), `${percent(stats.error_rate)} planned`, meter(error / stats.error_rate, error > stats.error_rate)),
       figure("Memory", size(stats.memory_bytes), `${percent(stats.fill)} of bits set`),
-      ...(stats.exact ? [figure("Disk", size(stats.disk_bytes), `${plural(stats.runs, "run")}, ${brief(stats.disk_reads)} blocks read, ${brief(stats.removed_keys)} keys removed`)] : []),
+      ...(stats.exact ? [figure("Disk", size(stats.disk_bytes), `${plural(stats.runs, "run")}; blocks read: ${brief(stats.disk_reads)}; keys removed: ${brief(stats.removed_keys)}`)] : []),
       traffic(stats),
     ),
     make("h3", {}, "Blocks ", soft("to scale, filled as high as their bits are set")),
