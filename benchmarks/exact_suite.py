@@ -21,7 +21,7 @@ from vsbbf_client import Filter
 KEYS = scale.choose(10_000_000, 100_000)
 BATCH_KEYS = 10_000
 _QUERY_BATCHES = scale.choose(200, 2)
-_REST_SECONDS = 1.2
+_REST_SECONDS = scale.choose(1.2, 0)
 
 
 @dataclass
@@ -106,7 +106,7 @@ def run() -> None:
     ):
         peer = redis.Redis(port=peer_port)
         report.comparison_heading("Redis set")
-        _compare_writes("insert of new keys", b"SADD", "insert", peer_port, ours, KEYS, 2)
+        _compare_writes("exact insert of new keys", b"SADD", "insert", peer_port, ours, KEYS, 2)
         if not ours.filter.stats().count == peer.scard("bench") == KEYS:
             raise SystemExit("the two do not have the same number of keys")
         batches = [load.half_present(KEYS, BATCH_KEYS, seed) for seed in range(_QUERY_BATCHES)]
@@ -116,7 +116,7 @@ def run() -> None:
         requests = [load.http_lines("/v1/filters/bench/query", batch) for batch in batches]
         peer_rate = partial(key_rate, peer_port, commands, BATCH_KEYS)
         warm_rate = partial(key_rate, ours.port, requests, BATCH_KEYS)
-        report.compare("query, half present, warm cache", peer_rate, warm_rate, 1.5)
+        report.compare("exact query, half present, warm cache", peer_rate, warm_rate, 1.5)
 
         ours.wait_until_merged()
         sizes = [
@@ -124,11 +124,13 @@ def run() -> None:
             ("disk", peer.info("persistence")["aof_current_size"], ours.disk_bytes()),
         ]
         cold_rate = partial(ours.cold_rate, requests[:3], BATCH_KEYS)
-        report.compare("query, half present, cold cache", peer_rate, cold_rate)
+        report.compare("exact query, half present, cold cache", peer_rate, cold_rate)
         _compare_single_queries(peer_port, ours)
         ours.wait_until_merged()  # This fills the cache again.
-        _compare_writes("removal of present keys", b"SREM", "remove", peer_port, ours, KEYS // 5)
-        report.compare("query, after a fifth was removed", peer_rate, warm_rate)
+        _compare_writes(
+            "exact removal of present keys", b"SREM", "remove", peer_port, ours, KEYS // 5
+        )
+        report.compare("exact query, after a fifth was removed", peer_rate, warm_rate)
 
     report.heading("bytes a key, once merged", "Redis set", "vsbbf")
     for what, *both in sizes:
@@ -190,7 +192,7 @@ def _compare_single_queries(peer_port: int, ours: Subject) -> None:
         return len(keys) / sum(1 / load.request_rate(peer_port, [each], 1) for each in commands)
 
     report.compare(
-        "query, one present key, cold cache", peer_rate, partial(ours.cold_rate, requests, 1)
+        "exact query, one present key, cold cache", peer_rate, partial(ours.cold_rate, requests, 1)
     )
 
 

@@ -7,7 +7,6 @@ it, and `make soak` under every one.
 import asyncio
 import copy
 import os
-import tempfile
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from io import BytesIO
@@ -19,7 +18,7 @@ from tests.support.faults import InjectedError, LineFault, at_each_line, before,
 from tests.support.listeners import listening
 from tests.support.measures import Clock
 from tests.support.redis_server import command_bytes
-from tests.support.stores import copy_as_after_a_kill
+from tests.support.stores import copy_as_after_a_kill, quick_folder
 from tests.support.wire import request_bytes
 from vsbbf.disk import persistence, space_reserve, threads
 from vsbbf.disk.persistence import DiskPersistence
@@ -180,7 +179,7 @@ def quick_disk(monkeypatch):
 @asynccontextmanager
 async def trial_with_keys(fault, persist=True, window=False, retry=None):
     """The body makes the change. Its client may go on without a retry, and may retry later."""
-    with tempfile.TemporaryDirectory() as folder:
+    with quick_folder() as folder:
         trial = Trial(Path(folder, "data"), persist, PATIENCE_SECONDS if fault.line else 60)
         with fault.in_new_threads():
             await trial.open()

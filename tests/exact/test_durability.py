@@ -6,7 +6,6 @@ import gc
 import os
 import shutil
 import signal
-import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
@@ -19,7 +18,7 @@ from tests.support.exact import EXACT, add, at_rest, filled, members, remove, sc
 from tests.support.faults import InjectedError, LineFault, leaves_garbage
 from tests.support.server import wait_until
 from tests.support.small_disk import fill, small_disk
-from tests.support.stores import copy_as_after_a_kill, exported, import_bytes, opened
+from tests.support.stores import copy_as_after_a_kill, exported, import_bytes, opened, quick_folder
 from vsbbf import kernel
 from vsbbf.disk import persistence, space_reserve, threads
 from vsbbf.disk.exact import storage
@@ -134,7 +133,7 @@ async def test_no_exception_in_a_change_breaks_the_set(small, monkeypatch, step,
                 assert await members(store, "a", KEYS) in possible, (name, str(fault))
 
     async def run_in_a_new_folder(fault):
-        with tempfile.TemporaryDirectory() as folder:
+        with quick_folder() as folder:
             await run(fault, Path(folder))
         return fault.has_raised
 

@@ -1,6 +1,8 @@
 """A store in the test's own process."""
 
+import os
 import shutil
+import tempfile
 from contextlib import asynccontextmanager, suppress
 from io import BytesIO
 
@@ -50,6 +52,11 @@ async def import_bytes(store, name, data, declares_size=False):
         return file.read(size)
 
     return await store.import_(name, read, len(data) if declares_size else None)
+
+
+def quick_folder():
+    """Return a temporary folder, in RAM if there is a tmpfs, for tests that make thousands."""
+    return tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None)
 
 
 def copy_as_after_a_kill(path, target):
