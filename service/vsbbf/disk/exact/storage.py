@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 MAX_LOOKUPS_OF_A_FILTER = 4
 MAX_FIRST_LOOKUPS = MAX_FURTHER_LOOKUPS = 32
-"""Each filter's first lookup has threads apart, so a few filters that hang cannot take them all."""
+"""Each filter's first lookup has its own pool, so a few that hang cannot take every thread."""
 MAX_FLUSHES = MAX_SHORT_JOBS = MAX_LONG_JOBS = 4
 """A job is a merge or a rebuild. Short ones never wait for long ones."""
 
