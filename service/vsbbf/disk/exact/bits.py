@@ -109,10 +109,11 @@ class ExactBits:
             return True
         if is_at_rest and stale > _STALE_SHARE_AT_REST * max(keys, capacity / 100):
             return True
-        if not (is_at_rest or self.is_too_small(plan, keys)):
+        is_too_small = self.is_too_small(plan, keys)
+        if not (is_at_rest or is_too_small):
             return False
         best = self.best_plan(plan, keys, is_at_rest)
-        if self.is_too_small(plan, keys):
+        if is_too_small:
             return best.capacity >= min(max(keys, plan.capacity), capacity * _WORTHWHILE_RATIO)
         return best.capacity * _WORTHWHILE_RATIO < capacity
 

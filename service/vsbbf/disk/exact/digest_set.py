@@ -78,13 +78,11 @@ class DigestSet:
 
         The state of a key that is nowhere stays `UNKNOWN`.
         """
-        for buffer in self.buffers:
-            buffer.get(digests, states)
+        self._look_in_buffers(digests, states)
         return self.runs.search_now(digests, states)
 
     async def look_up(self, digests: Bytes, states: bytearray) -> None:
-        for buffer in self.buffers:
-            buffer.get(digests, states)
+        self._look_in_buffers(digests, states)
         await self.runs.search(digests, states)
 
     async def make_room(self, keys: int) -> None:
@@ -144,6 +142,10 @@ class DigestSet:
         self._active, self._frozen = WriteBuffer(self._storage.budget), None
         self._last_number = self.runs.version.number
         self.runs.release()
+
+    def _look_in_buffers(self, digests: Bytes, states: bytearray) -> None:
+        for buffer in self.buffers:
+            buffer.get(digests, states)
 
     def _freeze(self) -> None:
         frozen = _Frozen(self._active, self._last_number, self.count)

@@ -46,7 +46,7 @@ from vsbbf.store.entry import Entry
 from vsbbf.store.results import FilterStats, InsertResult, extend_stats
 
 _IS_ADDED = bytes(state == ADDED for state in range(256))
-_NEGATE = bytes([1]) + bytes(255)
+_IS_ABSENT = bytes(state != ADDED for state in range(256))
 _MAX_KEYS_WITHOUT_A_WAIT = 1024
 _MIN_READ_BLOCKS = 16
 
@@ -156,7 +156,7 @@ class ExactFilter:
         removed, turn = bytearray(), Turn()
         for part in _slices(digests):
             await turn.pause_if_over()
-            is_absent = (await self._look_up(part)).translate(_IS_ADDED).translate(_NEGATE)
+            is_absent = (await self._look_up(part)).translate(_IS_ABSENT)
             changed = bytearray()
             if held := unflagged(part, is_absent):
                 await self._make_room(held)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from vsbbf import kernel
-from vsbbf.edge.digests import collect_digests
 from vsbbf.edge.tokens import Role
 from vsbbf.errors import FilterExistsError, FilterNotFoundError
 from vsbbf.filter.core import REFUSED
@@ -13,11 +12,11 @@ from vsbbf.filter.spec import MAX_ERROR_RATE, MIN_ERROR_RATE
 from vsbbf.filter.stats import Stats
 from vsbbf.kernel.buffers import DIGEST_BYTES
 from vsbbf.resp.arguments import Arguments, decode_name, parse_integer
+from vsbbf.resp.commands.batches import batch_command, collect_batch
 from vsbbf.resp.reader import MAX_OTHER_ARGUMENTS, BatchKind, CommandBatch
 from vsbbf.resp.replies import CommandError, EncodedReply, Value, encode_error, wrong_arity
 from vsbbf.resp.scandump import is_chunk
 from vsbbf.resp.session import Command, Session
-from vsbbf.scheduling.cooperative import run_cooperatively
 
 _DEFAULT_CAPACITY = 100
 _DEFAULT_ERROR_RATE = 0.01
@@ -84,28 +83,6 @@ def _encode_replies(session: Session, batch: CommandBatch, flags: bytearray) -> 
         replies.append(_FULL if refused >= 0 else b"")
         start = end
     return b"".join(replies)
-
-
-async def collect_batch(
-    session: Session, name: bytes, keys: Arguments, kind: BatchKind, many: bool
-) -> CommandBatch:
-    """Make a batch of one command whose keys the reader has not hashed."""
-    lengths, limits = array("I", [keys.left if many else 0]), session.limits
-    slices = keys.digests(limits.max_key_bytes)
-    steps = collect_digests(slices, limits.max_batch_keys, session.reservation)
-    digests = await run_cooperatively(steps)
-    session.reservation.require()
-    return CommandBatch(kind, name, digests, lengths.tobytes())
-
-
-def _batch_command(name: str, kind: BatchKind, many: bool) -> Command:
-    async def run(session: Session, arguments: Arguments) -> Value:
-        batch = await collect_batch(session, arguments.next(), arguments, kind, many)
-        return await run_batch(session, batch)
-
-    inserting = kind == BatchKind.BF_ADD
-    role = Role.WRITER if inserting else Role.READER
-    return Command(name, run, role, 2, None if many else 2, 1, inserts=inserting)
 
 
 async def _reserve(session: Session, arguments: Arguments) -> Value:
@@ -208,11 +185,11 @@ async def _load_chunk(session: Session, arguments: Arguments) -> Value:
 
 COMMANDS = [
     Command("bf.reserve", _reserve, Role.WRITER, 3, 6, 1),
-    _batch_command("bf.add", BatchKind.BF_ADD, many=False),
-    _batch_command("bf.madd", BatchKind.BF_ADD, many=True),
+    batch_command("bf.add", BatchKind.BF_ADD, run_batch, many=False),
+    batch_command("bf.madd", BatchKind.BF_ADD, run_batch, many=True),
     Command("bf.insert", _insert, Role.WRITER, 3, None, 1, inserts=True),
-    _batch_command("bf.exists", BatchKind.BF_EXISTS, many=False),
-    _batch_command("bf.mexists", BatchKind.BF_EXISTS, many=True),
+    batch_command("bf.exists", BatchKind.BF_EXISTS, run_batch, many=False),
+    batch_command("bf.mexists", BatchKind.BF_EXISTS, run_batch, many=True),
     Command("bf.card", _card, Role.READER, 1, 1, 1),
     Command("bf.info", _info, Role.READER, 1, 2, 1),
     Command("bf.scandump", _scan_dump, Role.WRITER, 2, 2, 1),

@@ -9,7 +9,7 @@ from vsbbf.edge.tokens import Role
 from vsbbf.errors import FilterFullError, FilterNotFoundError
 from vsbbf.kernel.buffers import DIGEST_BYTES
 from vsbbf.resp.arguments import Arguments, decode_name
-from vsbbf.resp.commands.bloom import collect_batch
+from vsbbf.resp.commands.batches import batch_command
 from vsbbf.resp.reader import BatchKind, CommandBatch
 from vsbbf.resp.replies import EncodedReply, Value, encode_error
 from vsbbf.resp.session import Command, Session
@@ -73,15 +73,6 @@ def _encode_flags(batch: CommandBatch, flags: bytearray) -> bytes:
     return kernel.encode_replies(flags, batch.reply_lengths, False)
 
 
-def _batch_command(name: str, kind: BatchKind, many: bool = True) -> Command:
-    async def run(session: Session, arguments: Arguments) -> Value:
-        batch = await collect_batch(session, arguments.next(), arguments, kind, many)
-        return await run_batch(session, batch)
-
-    role = Role.READER if kind == BatchKind.SISMEMBER else Role.WRITER
-    return Command(name, run, role, 2, None if many else 2, 1, inserts=kind == BatchKind.SADD)
-
-
 async def _card(session: Session, arguments: Arguments) -> Value:
     try:
         session.store.require_exact(name := arguments.name())
@@ -91,9 +82,9 @@ async def _card(session: Session, arguments: Arguments) -> Value:
 
 
 COMMANDS = [
-    _batch_command("sadd", BatchKind.SADD),
-    _batch_command("srem", BatchKind.SREM),
-    _batch_command("sismember", BatchKind.SISMEMBER, many=False),
-    _batch_command("smismember", BatchKind.SISMEMBER),
+    batch_command("sadd", BatchKind.SADD, run_batch, many=True),
+    batch_command("srem", BatchKind.SREM, run_batch, many=True),
+    batch_command("sismember", BatchKind.SISMEMBER, run_batch, many=False),
+    batch_command("smismember", BatchKind.SISMEMBER, run_batch, many=True),
     Command("scard", _card, Role.READER, 1, 1, 1),
 ]
