@@ -248,8 +248,8 @@ class FilterFlows:
             elif not self.over_capacity:
                 endpoint.over_capacity.add(self.name)
                 _logger.warning(
-                    "filter %r is over capacity: its error rate is rising or, if it is exact, how "
-                    "often it reads the disk",
+                    "filter %r is over capacity: its error rate is rising (an exact filter reads "
+                    "the disk more often instead)",
                     self.name,
                 )
         elif operation != "remove":

@@ -232,6 +232,6 @@ def _report(tally: Tally, subject: Filter) -> None:
         say(f"skipped {tally.empty:,} empty {'value' if tally.empty == 1 else 'values'}")
     if subject.over_capacity:
         say(
-            f"warning: {subject.name!r} is over capacity, and its error rate is rising or, if it "
-            "is exact, how often it reads the disk"
+            f"warning: {subject.name!r} is over capacity, and its error rate is rising (an exact "
+            "filter reads the disk more often instead)"
         )

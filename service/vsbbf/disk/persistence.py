@@ -141,7 +141,7 @@ class DiskPersistence(Persistence):
         await self._wal.commit()
 
     async def require_space_to_save(self, size_bytes: int) -> None:
-        await self._require_disk_space(in_thread(require_space, self._directory.path, size_bytes))
+        await self._refuse_on_disk_error(in_thread(require_space, self._directory.path, size_bytes))
 
     async def save(self, entry: Entry, may_use_reserve: bool = False) -> None:
         base = await self._write_snapshot(entry, may_use_reserve)
@@ -219,7 +219,7 @@ class DiskPersistence(Persistence):
                     raise
         # The log does not know the layers that it would shrink, so only a snapshot will do.
         self._wal.require_writable(may_use_reserve=True)
-        await self._require_disk_space(
+        await self._refuse_on_disk_error(
             in_thread(self._reserve.require_loan, filter_charge(change.plans))
         )
         self._unapplied.add(entry.name)
@@ -269,12 +269,12 @@ class DiskPersistence(Persistence):
         else:
             _logger.error("a run that filter %r no longer needs is damaged: %s", entry.name, cause)
 
-    def log_outgrown(self) -> None:
+    def log_written_to_runs(self) -> None:
         self._maintenance.checkpoint_if_cheap()
 
     async def _record_exact(self, entry: Entry, exact: ExactFilter) -> None:
         self._wal.require_writable()
-        await self._require_disk_space(self._checkpoints.allow_exact())
+        await self._refuse_on_disk_error(self._checkpoints.allow_exact())
         exact.is_recorded = True
         await self._record_base(RecordKind.EXACT, entry, exact.base, may_use_reserve=False)
         exact.upkeep.review()
@@ -298,9 +298,9 @@ class DiskPersistence(Persistence):
                 self._unapplied.difference_update(names)
             raise
 
-    async def _require_disk_space(self, check: Awaitable[object]) -> None:
+    async def _refuse_on_disk_error(self, step: Awaitable[object]) -> None:
         try:
-            await check
+            await step
         except OSError as error:
             raise StorageError(
                 f"the filter cannot be written to {self._directory.path} ({cause_of(error)}), so "

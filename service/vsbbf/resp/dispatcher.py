@@ -11,7 +11,7 @@ from vsbbf.errors import Error, TooLargeError
 from vsbbf.resp.arguments import Arguments
 from vsbbf.resp.commands import bloom, keyspace, sets
 from vsbbf.resp.commands.table import DATA_COMMANDS, TABLE, check_arity, look_up
-from vsbbf.resp.reader import BATCH_COMMANDS, CommandBatch
+from vsbbf.resp.reader import BATCH_COMMAND_NAMES, CommandBatch
 from vsbbf.resp.replies import AccessDeniedError, CommandError, encode, encode_error
 from vsbbf.resp.session import Command, Session
 from vsbbf.resp.transaction_gate import Scope
@@ -20,7 +20,7 @@ from vsbbf.units import format_size
 
 _NEVER_QUEUED = ("multi", "exec", "discard", "quit", "reset")
 _QUEUED_OVERHEAD_BYTES = 256
-_BATCH_COMMANDS = [TABLE[name.encode()] for name in BATCH_COMMANDS]
+_BATCH_COMMANDS = [TABLE[name.encode()] for name in BATCH_COMMAND_NAMES]
 _BATCH_RUNNERS: list[Callable[[Session, CommandBatch], Awaitable[bytes]]] = [
     bloom.run_batch if command in bloom.COMMANDS else sets.run_batch for command in _BATCH_COMMANDS
 ]

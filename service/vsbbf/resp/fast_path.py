@@ -7,7 +7,7 @@ from vsbbf.edge.tokens import Role
 from vsbbf.errors import Error
 from vsbbf.resp.arguments import decode_name
 from vsbbf.resp.commands import sets
-from vsbbf.resp.reader import BATCH_COMMANDS, BatchKind, CommandBatch, CommandReader
+from vsbbf.resp.reader import BATCH_COMMAND_NAMES, BatchKind, CommandBatch, CommandReader
 from vsbbf.resp.session import Session
 
 _BF_EXISTS, _BF_ADD = BatchKind.BF_EXISTS.value, BatchKind.BF_ADD.value  # Plain numbers are faster.
@@ -26,7 +26,7 @@ class RespFastPath:
         self._session, self._store, self._gate = session, session.store, session.shared.gate
         self._reader, self._limits = reader, session.limits
         latency = session.context.metrics.latency
-        self._latency = [latency["resp", name] for name in BATCH_COMMANDS]
+        self._latency = [latency["resp", name] for name in BATCH_COMMAND_NAMES]
 
     def answer(self, data: bytes) -> bytes | CommandBatch | None:
         """Return the replies to these bytes, which have arrived between commands.

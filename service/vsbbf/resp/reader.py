@@ -41,7 +41,7 @@ class BatchKind(IntEnum):
     SREM = 4
 
 
-BATCH_COMMANDS = [kind.name.lower().replace("_", ".") for kind in BatchKind]
+BATCH_COMMAND_NAMES = [kind.name.lower().replace("_", ".") for kind in BatchKind]
 """For each kind, this command stands for a batch in the table and in the metrics."""
 
 

@@ -4,8 +4,6 @@ All of it runs on one event loop. A change holds the locks of the names it touch
 no lock. Inserts and merges only add bits, and are made first and recorded after. Every other change
 is recorded first, so that one which the disk refuses has not happened.
 
-What an operation does to a filter's keys depends on the filter's kind, and is in `contents/`.
-
 An exception between the two steps leaves memory and disk different, and no later request may rest
 on the difference. So a flag goes up before the first step and comes down only after the second,
 and whoever takes the name's lock next looks at it. No exception handler has to work for this.
@@ -14,6 +12,8 @@ and whoever takes the name's lock next looks at it. No exception handler has to 
   takes another key.
 - From a record until `confirm_applied`, the names count as unapplied. If they stay so, writes are
   refused until a restart has made the change from the log.
+
+What an operation does to a filter's keys depends on the filter's kind, and is in `contents/`.
 """
 
 import asyncio
@@ -195,12 +195,7 @@ class Store:
                     removed = await self._contents(name).remove(digests)
                 else:
                     removed = group.removed[own_flags]
-                if (
-                    may_drop
-                    and 1 in removed
-                    and (entry := self._index.find(name))
-                    and _lapses(entry)
-                ):
+                if may_drop and 1 in removed and _is_implicit_and_empty(self._index.find(name)):
                     await self._namespace.rebind({name: None})
                 return removed
 
@@ -407,5 +402,5 @@ class Store:
         )
 
 
-def _lapses(entry: Entry) -> bool:
-    return entry.exact is not None and entry.exact.lapses
+def _is_implicit_and_empty(entry: Entry | None) -> bool:
+    return entry is not None and entry.exact is not None and entry.exact.is_implicit_and_empty

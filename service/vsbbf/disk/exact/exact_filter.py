@@ -81,7 +81,7 @@ class ExactFilter:
         return EXACT_BOOKKEEPING_BYTES + parts
 
     @property
-    def lapses(self) -> bool:
+    def is_implicit_and_empty(self) -> bool:
         return self._runs.is_implicit and not self._keys.count
 
     @property

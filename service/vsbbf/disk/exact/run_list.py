@@ -134,8 +134,10 @@ class RunList:
                 streams = iter(())
             await write_all(streams, is_last=True)
         except BaseException:
+            # Delete the file now, and again once the writer is gone, since a thread that was left
+            # behind may still create it.
             storage.files.discard([path])
-            storage.files.keep_for(path, writer)  # A thread that is left behind may create it anew.
+            storage.files.keep_for(path, writer)
             storage.files.discard([path])
             raise
         finally:

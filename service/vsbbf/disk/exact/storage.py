@@ -36,7 +36,7 @@ class StorageListener(Protocol):
 
     def run_damaged(self, path: Path, cause: str) -> None: ...
 
-    def log_outgrown(self) -> None:
+    def log_written_to_runs(self) -> None:
         """Note that much of the log has just been written to runs."""
 
 

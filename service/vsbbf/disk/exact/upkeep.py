@@ -36,7 +36,9 @@ _SMALL_RUN_ENTRIES = 4096
 _MAX_TOMBSTONE_SHARE_WHILE_BUSY = 1 / 4
 _MAX_TOMBSTONE_SHARE_AT_REST = 1 / 32
 _MANY_CHANGES = 1 << 16
+"""After this many changed keys, a pause is used to shorten the log and return freed memory."""
 _LONG_JOB_ENTRIES = 1 << 22
+"""A merge or a rebuild of more entries than this waits for one of the slots for long jobs."""
 
 _logger = logging.getLogger("vsbbf")
 
@@ -139,7 +141,7 @@ class Upkeep:
             self._review_runs(now, is_at_rest)
         if is_at_rest and not self._jobs and self._changes >= _MANY_CHANGES:
             self._changes = 0
-            self._storage.listener.log_outgrown()
+            self._storage.listener.log_written_to_runs()
             return_free_memory()
         times = [
             at for at in (self._last_change + REST_SECONDS, *self._retry_at.values()) if at > now
@@ -223,7 +225,7 @@ class Upkeep:
                 async with nullcontext() if kind == "flush" else slots:
                     await work()
             except FilterDamagedError:
-                pass  # That has been logged, and has stopped this filter's upkeep.
+                pass  # That has been logged. If the filter needs the run, its upkeep has stopped.
             except Exception as error:
                 self._note_failure(kind, error)
             else:

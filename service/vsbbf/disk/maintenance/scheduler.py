@@ -32,6 +32,7 @@ LAST_CHECKPOINT_FILTERS = 200
 _DISK_SHARE = 4
 """On a small disk, a checkpoint is due when the log takes one part in this many of the room."""
 _CHEAP_RATIO = 8
+"""A checkpoint is cheap if the log costs this many times what the checkpoint would write."""
 _MANIFEST_BYTES_PER_FILTER = 256
 _NO_ROOM = "there is no room for the filters that have changed"
 

@@ -33,6 +33,7 @@ from vsbbf.kernel.exact_layout import ADDED, RUN_BLOCK_BYTES, RUN_BLOCK_ENTRIES
 from vsbbf.memory.budget import Budget
 
 _SALT_SAMPLE = 8
+"""Of each piece that is read from a run, this many blocks vote on its salt."""
 
 
 class RunSalvage:

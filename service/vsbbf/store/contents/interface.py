@@ -66,7 +66,7 @@ class ExactContents(Contents, Protocol):
         """Return the bits that settle most absent keys. A rebuild replaces them."""
 
     @property
-    def lapses(self) -> bool:
+    def is_implicit_and_empty(self) -> bool:
         """Return whether the filter was made by an insert and is empty again."""
 
     def query_one(self, digest: Bytes) -> bool | None:
