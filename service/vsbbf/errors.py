@@ -1,6 +1,7 @@
 """Defines every refusal, with the stable code that protocols report it by."""
 
 import reprlib
+from collections.abc import Sequence
 from typing import ClassVar
 
 _BRIEF = reprlib.Repr()
@@ -12,6 +13,10 @@ def quote(value: object) -> str:
     if isinstance(value, int) and value.bit_length() > 256:
         return "a number of over 75 digits"
     return _BRIEF.repr(value)
+
+
+def quote_several(values: Sequence[object], most: int = 20) -> str:
+    return ", ".join(map(quote, values[:most])) + (" and more" if len(values) > most else "")
 
 
 class Error(Exception):

@@ -28,6 +28,11 @@ def write_file(path: Path, chunks: Iterable[bytes]) -> None:
             return
     path = Path(os.path.realpath(path))  # a link stays one
     replace_file(path, chunks)
+    sync_name(path)
+
+
+def sync_name(path: Path) -> None:
+    """Make a file's creation or renaming survive a power cut."""
     if sys.platform != "win32":  # Windows cannot open a directory.
         sync_path(path.parent)
 
@@ -39,9 +44,9 @@ def replace_file(path: Path, chunks: Iterable[bytes]) -> None:
 
 
 @contextmanager
-def staged_file(path: Path, chunks: Iterable[bytes]) -> Iterator[Path]:
+def staged_file(path: Path, chunks: Iterable[bytes], staged: Path | None = None) -> Iterator[Path]:
     """Write and sync a temporary file beside `path`. It is deleted unless it is renamed."""
-    staged = path.with_name(f".vsbbf-{secrets.token_hex(8)}.partial")
+    staged = staged or path.with_name(f".vsbbf-{secrets.token_hex(8)}.partial")
     try:
         with _create_like(path, staged) as file:
             file.writelines(chunks)

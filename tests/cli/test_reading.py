@@ -59,6 +59,8 @@ def read(tmp_path):
     def read(name, content, **flags):
         path = tmp_path / name
         path.write_bytes(content.encode() if isinstance(content, str) else content)
+        if column := flags.pop("column", None):
+            flags["columns"] = [column] if isinstance(column, str) else column
         read.tally = Tally()
         return [
             key

@@ -38,8 +38,8 @@ def arguments(function):
 
 def command_surface():
     for name, command in typer.main.get_command(app).commands.items():
-        flags = (flag for each in command.params for flag in each.opts if flag.startswith("-"))
-        yield f"vsbbf {name} {' '.join(flags)}"
+        names = (flag for each in command.params for flag in (*each.opts, *each.secondary_opts))
+        yield " ".join(["vsbbf", name, *(flag for flag in names if flag.startswith("-"))])
 
 
 def http_surface(http):

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import typer
@@ -13,6 +14,9 @@ from typer.core import TyperGroup
 
 from vsbbf import __version__
 from vsbbf.errors import Error
+
+COMPLETION_VARIABLE = "_VSBBF_COMPLETE"
+"""A shell sets this to ask typer for completions."""
 
 _SIGPIPE = 13  # Windows has no such signal, and `signal` no such name there.
 _CLIENT_IS_MISSING = (
@@ -37,7 +41,7 @@ app = typer.Typer(
     cls=_Commands,
     add_help_option=False,
     no_args_is_help=True,
-    add_completion=False,
+    add_completion=COMPLETION_VARIABLE in os.environ,  # Its options too would load pydantic.
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
@@ -52,10 +56,34 @@ class ExitError(Error):
         self.exit_code = exit_code
 
 
+class Interrupted(KeyboardInterrupt):
+    """A signal has told the command to stop."""
+
+    def __init__(self, signal_number: int) -> None:
+        self.signal_number = signal_number
+
+
+def printable(text: str) -> str:
+    """Escape whatever a terminal would obey."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
 def say(text: str) -> None:
-    """Print a message to stderr, with nothing in it that a terminal would obey."""
-    plain = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
-    print(f"vsbbf: {plain}", file=sys.stderr, flush=True)
+    """Print a message to stderr, in one write, since another thread may have one too."""
+    print(f"vsbbf: {printable(text)}\n", end="", file=sys.stderr, flush=True)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def confirm(question: str, name: str, state: Callable[[], str]) -> None:
+    """Ask before a destructive change, if there is a person at a terminal."""
+    if not sys.stdin.isatty():
+        return
+    print(f"{question} {name!r}, which {state()}? [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise ExitError("nothing was changed")
 
 
 def examples(*lines: str) -> str:
@@ -98,9 +126,10 @@ def _exit_code_of(work: Callable[[], None]) -> int:
         _discard_output()
         return 128 + _SIGPIPE
     except KeyboardInterrupt as interrupt:
-        for note in getattr(interrupt, "__notes__", []):
-            say(note)
-        return 128 + signal.SIGINT
+        if notes := getattr(interrupt, "__notes__", []):
+            with suppress(OSError):  # After a hangup, there is no terminal to tell.
+                say(". ".join(["interrupted", *notes]))
+        return 128 + getattr(interrupt, "signal_number", signal.SIGINT)
     except ModuleNotFoundError as error:
         if error.name != "vsbbf_client":
             raise

@@ -9,8 +9,6 @@ from vsbbf.cli.app import ExitError
 from vsbbf.cli.flags import Remote
 from vsbbf.secret_files import read_secret
 
-_TIMEOUT_SECONDS = 300
-
 _ENDINGS: list[tuple[type[Exception], int, str]] = [
     (vsbbf_client.FilterNotFoundError, 3, " (see `vsbbf list` and `vsbbf create`)"),
     (vsbbf_client.UnavailableError, 4, ""),
@@ -23,7 +21,7 @@ _ENDINGS: list[tuple[type[Exception], int, str]] = [
 def connect(remote: Remote, retries: int = 3) -> Iterator[vsbbf_client.Client]:
     logging.getLogger("vsbbf_client").disabled = True  # the commands say it in their own words
     token = read_secret("--token", remote.token, remote.token_file)
-    timeout = _TIMEOUT_SECONDS if remote.timeout is None else remote.timeout
+    timeout = remote.timeout_seconds
     try:
         try:
             client = vsbbf_client.Client(

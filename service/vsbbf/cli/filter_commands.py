@@ -1,4 +1,4 @@
-"""Implements the commands that act on whole filters."""
+"""Implements the commands that act on whole filters, on a server."""
 
 import sys
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from vsbbf.cli import output
-from vsbbf.cli.app import ExitError, say
+from vsbbf.cli.app import ExitError, confirm, say
 from vsbbf.cli.connect import connect
 from vsbbf.cli.flags import Remote
 from vsbbf.units import format_size
@@ -95,15 +95,12 @@ def _show(remote: Remote, stats: Stats) -> None:
 
 
 def _confirm(question: str, subject: Filter) -> None:
-    """Ask before a destructive change, if there is a person at a terminal."""
-    if not sys.stdin.isatty():
-        return
-    try:
-        held = f"holds {subject.stats().count:,} keys"
-    except UnavailableError as error:
-        if error.code != "filter_damaged":
-            raise
-        held = "is damaged"
-    print(f"{question} {subject.name!r}, which {held}? [y/N] ", end="", file=sys.stderr, flush=True)
-    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
-        raise ExitError("nothing was changed")
+    def state() -> str:
+        try:
+            return f"holds {subject.stats().count:,} keys"
+        except UnavailableError as error:
+            if error.code != "filter_damaged":
+                raise
+            return "is damaged"
+
+    confirm(question, subject.name, state)

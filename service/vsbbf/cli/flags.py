@@ -3,15 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
 
 from vsbbf import units
+from vsbbf.cli.app import ExitError
+from vsbbf.cli.completion import complete_name
 from vsbbf.errors import InvalidSpecError
 
 T = TypeVar("T")
+
+WHITESPACE = "whitespace"
+"""As a --delimiter, this stands for any run of spaces and tabs."""
+DEFAULT_TIMEOUT_SECONDS = 300
 
 
 def option(description: str, *names: str, **more: Any) -> Any:
@@ -33,7 +40,9 @@ parse_rate = _for_a_flag(units.parse_rate)
 parse_seconds = _for_a_flag(units.parse_seconds)
 _parse_hashes = _for_a_flag(units.parse_hashes)
 
-Name = Annotated[str, typer.Argument(metavar="NAME", help="The filter.")]
+Name = Annotated[
+    str, typer.Argument(metavar="NAME", help="The filter.", autocompletion=complete_name)
+]
 AsJson = Annotated[bool, option("Print JSON, for scripts.", "--json")]
 Yes = Annotated[bool, option("Do not ask first.", "--yes", "-y")]
 Capacity = Annotated[
@@ -61,9 +70,40 @@ class Remote:
     ] = None
     timeout: Annotated[
         float | None,
-        option("For each answer; 5m by default.", parser=parse_seconds, metavar="TIME"),
+        option(
+            "For each answer, or for another writer of --file; 5m by default.",
+            parser=parse_seconds,
+            metavar="TIME",
+        ),
     ] = None
     as_json: AsJson = False
+
+    @property
+    def timeout_seconds(self) -> float:
+        return DEFAULT_TIMEOUT_SECONDS if self.timeout is None else self.timeout
+
+
+@dataclass(frozen=True)
+class Location:
+    """These say where a filter is: on a server under a name, or in a file."""
+
+    name: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="NAME", help="The filter, unless --file is given.", autocompletion=complete_name
+        ),
+    ] = None
+    file: Annotated[
+        Path | None, option("Work on this filter file, with no server.", "--file", metavar="FILE")
+    ] = None
+
+    def either(self) -> str | Path:
+        """Return the name or the file, for a command that takes no other arguments."""
+        if self.file and self.name is not None:
+            raise ExitError("give either a filter's NAME or --file, not both", 2)
+        if (chosen := self.file or self.name) is None:
+            raise ExitError("give a filter's NAME, or a filter file with --file", 2)
+        return chosen
 
 
 class OnFull(StrEnum):
@@ -113,6 +153,9 @@ class Format(StrEnum):
     tsv = "tsv"
     json = "json"
     jsonl = "jsonl"
+    hosts = "hosts"
+    adblock = "adblock"
+    checksums = "checksums"
 
 
 @dataclass(frozen=True)
@@ -121,28 +164,65 @@ class FileFlags:
 
     files: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="FILE|-", help="Lines, CSV, TSV or JSON, perhaps gzipped."),
+        typer.Argument(
+            metavar="FILE|-", help="A list, CSV, TSV, JSON, .xlsx or Parquet, perhaps compressed."
+        ),
     ] = None
-    column: Annotated[
-        str | None,
+    dry_run: Annotated[
+        bool, option("Only show how the input is read, and its first keys.", "--dry-run")
+    ] = False
+    columns: Annotated[
+        list[str] | None,
         option(
-            "A CSV column's name or number, or a JSON field like user.id.",
+            "A column's name or number, or a JSON field like user.id or data[].id. Several make "
+            "a composite key.",
             "--column",
             "--field",
             "-c",
+            metavar="COLUMN",
         ),
     ] = None
+    separator: Annotated[
+        str, option("What joins a composite key's parts; tab by default.", show_default=False)
+    ] = "\t"
     format: Annotated[Format | None, option("By default, from the name and content.")] = None
+    comments: Annotated[
+        list[str] | None,
+        option("What starts a comment, such as '#'. Repeatable.", "--comment", metavar="TEXT"),
+    ] = None
+    skip_lines: Annotated[int | None, option("Lines to pass over at the start.")] = None
+    delimiter: Annotated[
+        str | None, option("Such as ; or tab or whitespace. By default, as in the header.")
+    ] = None
+    header: Annotated[
+        bool | None,
+        option("Whether the first row is a header, when no name finds it.", "--header/--no-header"),
+    ] = None
+    quotes: Annotated[
+        bool | None,
+        option("Whether quotes in a table enclose values, or are text.", "--quotes/--no-quotes"),
+    ] = None
+    member: Annotated[
+        str | None, option("The file to read in an archive, or a pattern like '*.csv'.")
+    ] = None
+    sheet: Annotated[str | None, option("The sheet of a workbook, by name or number.")] = None
     encoding: Annotated[str | None, option("Such as cp1252. By default UTF-8, or as marked.")] = (
         None
     )
-    delimiter: Annotated[str | None, option("Such as ; or tab. By default, as in the header.")] = (
-        None
-    )
-    header: Annotated[bool, option("Skip the first row, when no name finds it.", "--header")] = (
+    raw_bytes: Annotated[bool, option("Take bytes that are not UTF-8 as they are.", "--bytes")] = (
         False
     )
-    no_quotes: Annotated[bool, option("Take quotes in a table as they are.", "--no-quotes")] = False
+    null: Annotated[
+        bool, option("Keys end in NUL, as from find -print0, and are printed so.", "--null", "-0")
+    ] = False
     trim: Annotated[bool, option("Remove spaces around each key.", "--trim")] = False
     lower: Annotated[bool, option("Put keys in lower case.", "--lower")] = False
     nfc: Annotated[bool, option("Compose accents, as Unicode's NFC does.", "--nfc")] = False
+
+    @cached_property
+    def comment_markers(self) -> tuple[str, ...]:
+        return tuple(self.comments or ())
+
+    @property
+    def line_end(self) -> str:
+        return "\0" if self.null else "\n"

@@ -1,237 +1,215 @@
-"""Implements `insert`, `remove`, `query` and `dedupe`, which stream keys from files to a server."""
+"""Implements `insert`, `remove`, `query` and `dedupe`, which stream keys from files to a filter.
+
+The SDK and numpy are each slow to import, so a command loads only the one that its filter needs.
+"""
 
 import json
 import os
-import re
 import sys
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
-from dataclasses import dataclass
-from itertools import compress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from operator import not_
-from queue import Queue
+from pathlib import Path
+from typing import Any
 
 from vsbbf.cli.app import ExitError, say
-from vsbbf.cli.connect import connect
-from vsbbf.cli.flags import FileFlags, Remote
-from vsbbf.cli.progress import progress_bar
-from vsbbf.cli.reading.batches import KeyBatch, Tally
-from vsbbf.cli.reading.keys import read_keys
-from vsbbf_client import Error, Filter
+from vsbbf.cli.flags import FileFlags, Location, Remote
+from vsbbf.cli.reading.batches import KeyBatch, RecordOptions, Tally
+from vsbbf.cli.reading.keys import STDIN, read_keys
+from vsbbf.cli.streaming.loop import Work, stream
+from vsbbf.cli.streaming.printing import Printer, report_skipped, under_one_heading
+from vsbbf.cli.streaming.target import Answers, Target
 
-_Ask = Callable[[list[str]], list[bool]]
+_OUTPUT_STOPS = "{} came before that, and the output covers only those"
 
 
-def insert(remote: Remote, name: str, source: FileFlags, keys: list[str] | None) -> None:
-    def advice(done: str) -> str:
-        return f"{done} went in before that, and running this again is safe"
+def insert(
+    location: Location,
+    source: FileFlags,
+    spec: dict[str, Any],
+    remote: Remote,
+    keys: list[str] | None,
+) -> None:
+    location, source = _arranged(location, source, keys)
+    if source.dry_run:
+        _preview(source, keys, RecordOptions(), remote)
+        return
+    where, batches = location.either(), read_keys(source, keys, tally := Tally())
+    if sys.stderr.isatty() and not keys:
+        batches = _showing_first_key(batches, tally)
+    opened: AbstractContextManager[Target]
+    if isinstance(where, Path):
+        from vsbbf.cli.local.filter_file import edit_file
 
-    with connect(remote) as client:
-        subject = _existing(client.filter(name))
-        totals = _run(
-            read_keys(source, keys, tally := Tally()), tally, subject.add_many, None, advice
-        )
-    _report(tally, subject)
+        opened, outcome = edit_file(where, spec, remote.timeout_seconds), ""
+    else:
+        from vsbbf.cli.streaming.on_server import open_on_server
+
+        opened = open_on_server(remote, where, spec)
+        outcome = "{} went in before that, and running this again is safe"
+    with opened as target:
+        totals = stream(batches, tally, target, Work(target.add_many, None, outcome))
+    report_skipped(tally)
     if remote.as_json:
-        result = {"keys": totals.keys, "added": totals.flagged, "skipped": tally.empty}
-        print(json.dumps(result | {"over_capacity": subject.over_capacity}))
+        result = {"keys": totals.keys, "added": totals.flagged, "skipped": tally.skipped}
+        print(json.dumps(result | {"over_capacity": target.over_capacity}))
     else:
         say(f"inserted {totals.keys:,} keys, {totals.flagged:,} of them new")
 
 
-def remove(remote: Remote, name: str, source: FileFlags, keys: list[str] | None) -> None:
-    def advice(done: str) -> str:
-        return f"{done} were dealt with before that, and running this again is safe"
+def remove(location: Location, source: FileFlags, remote: Remote, keys: list[str] | None) -> None:
+    location, source = _arranged(location, source, keys)
+    if source.dry_run:
+        _preview(source, keys, RecordOptions(), remote)
+        return
+    from vsbbf.cli.streaming.on_server import open_on_server
 
-    with connect(remote) as client:
-        subject = client.filter(name)
-        subject.remove_many([])  # so that a mistake shows before any input is waited for
-        batches = read_keys(source, keys, tally := Tally())
-        totals = _run(batches, tally, subject.remove_many, None, advice)
-    _report(tally, subject)
+    batches = read_keys(source, keys, tally := Tally())
+    with open_on_server(remote, str(location.name), {}) as target:
+        target.remove_many([])  # so that a mistake shows before any input is waited for
+        outcome = "{} went out before that, and running this again is safe"
+        totals = stream(batches, tally, target, Work(target.remove_many, None, outcome))
+    report_skipped(tally)
     if remote.as_json:
-        print(json.dumps({"keys": totals.keys, "removed": totals.flagged, "skipped": tally.empty}))
+        result = {"keys": totals.keys, "removed": totals.flagged, "skipped": tally.skipped}
+        print(json.dumps(result))
     else:
         say(f"removed {totals.flagged:,} of {totals.keys:,} keys")
 
 
 def query(
-    remote: Remote,
-    name: str,
+    location: Location,
     source: FileFlags,
+    remote: Remote,
     keys: list[str] | None,
+    *,
     absent: bool,
+    rows: bool,
+    keep_empty: bool,
     fresh: bool | None,
 ) -> None:
-    doubts: set[str | None] = set()
+    if rows and remote.as_json:
+        raise ExitError("give either --rows or --json", 2)
+    if keep_empty and not rows:
+        raise ExitError("--keep-empty needs --rows", 2)
+    location, source = _arranged(location, source, keys)
+    records = RecordOptions(keep=rows, keep_empty=keep_empty)
+    if source.dry_run:
+        _preview(source, keys, records, remote)
+        return
+    where, batches = location.either(), read_keys(source, keys, tally := Tally(), records)
+    printer = Printer(remote.as_json, source.line_end)
 
-    def ask(keys: list[str]) -> list[bool]:
-        present = subject.contains_many(keys, fresh=fresh)
-        doubts.add(subject.doubt)
-        return present
+    def show(batch: KeyBatch, present: Answers) -> None:
+        printer.print(batch, map(not_, present) if absent else present)
 
-    def show(batch: KeyBatch, present: list[bool]) -> None:
-        chosen = list(compress(batch.keys, map(not_, present) if absent else present))
-        _print(map(_as_json, chosen) if remote.as_json else chosen)
+    opened: AbstractContextManager[Target]
+    if isinstance(where, Path):
+        from vsbbf.cli.local.filter_file import QueriedFile
 
-    with connect(remote) as client:
-        subject = _existing(client.filter(name))
-        batches = read_keys(source, keys, tally := Tally())
-        totals = _run(batches, tally, ask, show, lambda done: f"The output covers only {done}")
-    _report(tally, subject)
-    for doubt in filter(None, doubts):
-        say(
-            f"warning: the filter was not in step with its store ({doubt}), so keys were reported "
-            "present"
-        )
+        opened = nullcontext(QueriedFile(where))
+    else:
+        from vsbbf.cli.streaming.on_server import open_on_server
+
+        opened = open_on_server(remote, where, {}, fresh)
+    with opened as target:
+        batches = under_one_heading(batches) if rows else batches
+        totals = stream(batches, tally, target, Work(target.contains_many, show, _OUTPUT_STOPS))
+    report_skipped(tally, prints_rows=rows)
     if sys.stderr.isatty():
         say(f"{totals.flagged:,} of {totals.keys:,} keys may be present")
 
 
-def dedupe(remote: Remote, name: str, source: FileFlags) -> None:
-    headed = False
-
-    def show(batch: KeyBatch, added: list[bool]) -> None:
-        nonlocal headed
-        if remote.as_json:
-            _print(map(_as_json, compress(batch.keys, added)))
-        else:
-            heading = [batch.heading] if batch.heading and not headed else []
-            headed |= bool(heading)
-            _print([*heading, *compress(batch.records or batch.keys, added)])
-
-    def advice(done: str) -> str:
-        return (
-            f"{done} were dealt with. Some after them may count as seen without having been printed"
-        )
-
-    # A retry would take the keys of a lost first try for repeats, and drop their lines unsaid.
-    with connect(remote, retries=0) as client:
-        subject = _existing(client.filter(name))
-        batches = read_keys(source, None, tally := Tally(), keep_records=True)
-        batches = batches if remote.as_json else _under_one_heading(batches)
-        totals = _run(batches, tally, subject.add_many, show, advice, one_by_one=True)
-    _report(tally, subject)
+def dedupe(
+    location: Location,
+    source: FileFlags,
+    spec: dict[str, Any],
+    remote: Remote,
+    *,
+    keep_empty: bool,
+    in_memory: bool,
+) -> None:
+    if in_memory and location.file:
+        raise ExitError("give either --in-memory or --file", 2)
+    if keep_empty and remote.as_json:
+        raise ExitError("give either --keep-empty or --json", 2)
+    location, source = _arranged(location, source, None, in_memory)
+    records = RecordOptions(keep=not remote.as_json, keep_empty=keep_empty, whole_rows=True)
+    if source.dry_run:
+        _preview(source, None, records, remote)
+        return
+    batches = read_keys(source, None, tally := Tally(), records)
+    batches = under_one_heading(batches) if records.keep else batches
+    printer = Printer(remote.as_json, source.line_end)
+    with _open_for_dedupe(location, spec, remote) as target:
+        outcome = _OUTPUT_STOPS
+        if target.is_remote:
+            outcome += ". Some after them may count as seen without having been printed"
+        work = Work(target.add_many, printer.print, outcome, is_in_order=True)
+        totals = stream(batches, tally, target, work)
+    report_skipped(tally, prints_rows=records.keep)
     if sys.stderr.isatty():
         say(f"{totals.flagged:,} of {totals.keys:,} lines were new")
 
 
-@dataclass
-class _Totals:
-    """Counts the keys that were answered, and those of them whose answer was true."""
+@contextmanager
+def _open_for_dedupe(location: Location, spec: dict[str, Any], remote: Remote) -> Iterator[Target]:
+    if location.file:
+        from vsbbf.cli.local.filter_file import DedupeEditor, edit_file
 
-    keys: int = 0
-    flagged: int = 0
+        with edit_file(location.file, spec, remote.timeout_seconds, DedupeEditor) as editor:
+            yield editor
+    elif (name := location.name) is None:
+        from vsbbf.cli.local.in_memory import open_in_memory
 
+        yield open_in_memory(spec)
+    else:
+        from vsbbf.cli.streaming.on_server import open_on_server
 
-def _under_one_heading(batches: Iterator[KeyBatch]) -> Iterator[KeyBatch]:
-    first = None
-    for batch in batches:
-        if batch.heading:
-            first = first or batch
-            if _columns(batch) != _columns(first):
-                raise ExitError(
-                    f"{batch.file} has other columns than {first.file}, so their rows cannot form "
-                    "one table: dedupe each by itself"
-                )
-        yield batch
-
-
-def _columns(batch: KeyBatch) -> str:
-    return re.sub(r'[ "]', "", batch.heading or "").casefold()
-
-
-def _existing(subject: Filter) -> Filter:
-    subject.contains_many([])  # so that a mistake shows before any input is waited for
-    return subject
-
-
-def _run(
-    batches: Iterator[KeyBatch],
-    tally: Tally,
-    ask: _Ask,
-    show: Callable[[KeyBatch, list[bool]], None] | None,
-    advice: Callable[[str], str],
-    one_by_one: bool = False,
-) -> _Totals:
-    totals, place = _Totals(), ""
-    # A bar would garble keys that go to the same terminal.
-    with progress_bar(tally, hidden=bool(show) and sys.stdout.isatty()) as advance:
         try:
-            for batch, answer in _read_ahead(batches, None if one_by_one else ask):
-                try:
-                    flags = answer.result() if answer else ask(batch.keys)
-                except Error as error:
-                    error.__notes__ = [f"This was in the keys up to {batch.place}"]
-                    raise
-                if show:
-                    show(batch, flags)
-                totals.keys, place = totals.keys + len(flags), batch.place
-                totals.flagged += flags.count(True)
-                advance(totals.keys)
-        except BaseException as error:
-            if totals.keys or isinstance(error, Error):
-                error.add_note(advice(f"{totals.keys:,} keys" + (place and f", up to {place},")))
+            # A retry would take the keys of a lost first try for repeats, and drop their lines.
+            with open_on_server(remote, name, spec, retries=0) as target:
+                yield target
+        except ExitError as error:
+            if error.exit_code in (3, 4) and _is_input(name):
+                error.add_note(f"To read {name} as input instead of a NAME, pass --in-memory")
             raise
-    if not totals.keys:
-        say("warning: the input has no keys")
-    return totals
 
 
-def _read_ahead(
-    batches: Iterator[KeyBatch], ask: _Ask | None
-) -> Iterator[tuple[KeyBatch, Future[list[bool]] | None]]:
-    """Read, and with `ask` send, the next batches while the server works on this one.
-
-    The threads are daemons, since one may be waiting on a pipe that never closes.
-    """
-    ready: Queue[tuple[KeyBatch, Future[list[bool]] | None] | Exception | None] = Queue(1)
-
-    def read() -> None:
-        try:
-            for batch in batches:
-                ready.put((batch, _in_thread(ask, batch.keys) if ask else None))
-            ready.put(None)
-        except Exception as error:
-            ready.put(error)
-
-    threading.Thread(target=read, daemon=True).start()
-    while (item := ready.get()) is not None:
-        if isinstance(item, Exception):
-            raise item
-        yield item
-
-
-def _in_thread(ask: _Ask, keys: list[str]) -> Future[list[bool]]:
-    answer: Future[list[bool]] = Future()
-
-    def run() -> None:
-        try:
-            answer.set_result(ask(keys))
-        except Exception as error:
-            answer.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return answer
-
-
-def _as_json(key: str) -> str:
-    return json.dumps({"key": key})
-
-
-def _print(lines: Iterable[str]) -> None:
-    """Print lines in UTF-8 whatever the locale, since the keys were sent in that."""
-    rest = memoryview("\n".join([*lines, ""]).encode())
-    while rest:
-        rest = rest[os.write(sys.stdout.fileno(), rest) :]
-
-
-def _report(tally: Tally, subject: Filter) -> None:
-    if tally.empty:
-        say(f"skipped {tally.empty:,} empty {'value' if tally.empty == 1 else 'values'}")
-    if subject.over_capacity:
-        say(
-            f"warning: {subject.name!r} is over capacity, and its error rate is rising (an exact "
-            "filter reads the disk more often instead)"
+def _arranged(
+    location: Location, source: FileFlags, keys: list[str] | None, has_no_name: bool = False
+) -> tuple[Location, FileFlags]:
+    """Take the first argument as an input file where it cannot be a filter's name."""
+    if (first := location.name) is None:
+        return location, source
+    is_alone = source.dry_run and not (source.files or keys) and _is_input(first)
+    if not (location.file or has_no_name or is_alone):
+        return location, source
+    if location.file and not _is_input(first):
+        raise ExitError(
+            f"{first}: No such file. --file names the filter, so every argument is a file to read"
         )
+    return replace(location, name=None), replace(source, files=[Path(first), *(source.files or [])])
+
+
+def _is_input(argument: str) -> bool:
+    return argument == str(STDIN) or os.path.exists(argument)
+
+
+def _preview(
+    source: FileFlags, keys: list[str] | None, records: RecordOptions, remote: Remote
+) -> None:
+    from vsbbf.cli.streaming.preview import preview
+
+    preview(source, keys, records, remote.as_json)
+
+
+def _showing_first_key(batches: Iterator[KeyBatch], tally: Tally) -> Iterator[KeyBatch]:
+    for batch in batches:
+        if batch.keys and not tally.is_typed:
+            say(f"the first key is {batch.quoted_key(0)} (--dry-run shows more)")
+        yield batch
+        if batch.keys:
+            break
+    yield from batches

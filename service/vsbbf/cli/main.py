@@ -3,16 +3,18 @@
 import os
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from vsbbf.cli.app import ExitError, app, command, examples
+from vsbbf.cli.completion import Shell, print_script
 from vsbbf.cli.flags import (
     AsJson,
     Capacity,
     ErrorRate,
     FileFlags,
+    Location,
     Memory,
     Name,
     Remote,
@@ -28,7 +30,10 @@ from vsbbf.server.settings import DEFAULT_DATA_DIR, Settings
 __all__ = ["app"]
 
 _File = Annotated[Path, typer.Argument(metavar="FILE|-", help="A filter file.")]
-_Keys = Annotated[list[str] | None, option("A key, instead of a file. Repeatable.", "--key", "-k")]
+_Keys = Annotated[
+    list[str] | None, option("A key, instead of a file. Repeatable.", "--key", "-k", metavar="KEY")
+]
+_KeepEmpty = Annotated[bool, option("Print the rows that have no key too.", "--keep-empty")]
 
 
 @app.callback(
@@ -37,6 +42,7 @@ _Keys = Annotated[list[str] | None, option("A key, instead of a file. Repeatable
         "vsbbf create seen --capacity 10M --error-rate 0.1%",
         "vsbbf insert seen users.csv --column email",
         "vsbbf query seen --key ada@example.com",
+        "cat app.log | vsbbf dedupe",
         "vsbbf insert --help",
         "vsbbf --version",
     )
@@ -87,15 +93,21 @@ def _plan(spec: SpecFlags, as_json: AsJson = False) -> None:
     "vsbbf create seen --capacity 10M --error-rate 0.1%",
     "vsbbf create recent --capacity 1M --window 1h",
     "vsbbf create urls --capacity 100M --exact",
+    "vsbbf create --file list.vsbbf --capacity 1M",
 )
-def _create(name: Name, spec: SpecFlags, remote: Remote) -> None:
+def _create(location: Location, spec: SpecFlags, remote: Remote) -> None:
     """Create a filter, unless it exists with this spec.
 
     Any two of --capacity, --error-rate and --memory decide the third.
     """
-    from vsbbf.cli.filter_commands import create
+    if isinstance(where := location.either(), Path):
+        from vsbbf.cli.local.commands import create_file
 
-    create(remote, name, spec.spec())
+        create_file(remote, where, spec.spec())
+    else:
+        from vsbbf.cli.filter_commands import create
+
+        create(remote, where, spec.spec())
 
 
 @command(
@@ -103,12 +115,19 @@ def _create(name: Name, spec: SpecFlags, remote: Remote) -> None:
     "vsbbf insert seen keys.txt.gz",
     "vsbbf insert seen users.csv --column email --trim --lower",
     "zcat events.gz | vsbbf insert seen --field user.id",
+    "vsbbf insert seen users.xlsx -c tenant -c user --dry-run",
+    "vsbbf insert --file ads.vsbbf --capacity 1M hosts.txt",
 )
-def _insert(name: Name, source: FileFlags, remote: Remote, keys: _Keys = None) -> None:
-    """Add the keys of files or stdin."""
+def _insert(
+    location: Location, source: FileFlags, spec: SpecFlags, remote: Remote, keys: _Keys = None
+) -> None:
+    """Add the keys of files or stdin.
+
+    With --capacity or --memory, a filter that is missing is created.
+    """
     from vsbbf.cli.key_commands import insert
 
-    insert(remote, name, source, keys)
+    insert(location, source, spec.spec(), remote, keys)
 
 
 @command("remove", "vsbbf remove urls --key https://example.com/", "vsbbf remove urls gone.txt")
@@ -116,20 +135,25 @@ def _remove(name: Name, source: FileFlags, remote: Remote, keys: _Keys = None) -
     """Take the keys of files or stdin out of an exact filter."""
     from vsbbf.cli.key_commands import remove
 
-    remove(remote, name, source, keys)
+    remove(Location(name), source, remote, keys)
 
 
 @command(
-    "query", "vsbbf query seen --key a --key b", "vsbbf query seen users.csv -c email --absent"
+    "query",
+    "vsbbf query seen --key a --key b",
+    "vsbbf query opted-out users.csv -c email --absent --rows > allowed.csv",
+    "vsbbf query --file ads.vsbbf domains.txt",
 )
 def _query(
-    name: Name,
+    location: Location,
     source: FileFlags,
     remote: Remote,
     keys: _Keys = None,
     absent: Annotated[
         bool, option("Print the keys that are certainly absent.", "--absent")
     ] = False,
+    rows: Annotated[bool, option("Print whole rows, under their header.", "--rows")] = False,
+    keep_empty: _KeepEmpty = False,
     fresh: Annotated[
         bool | None,
         option("Catch up with a followed store, or skip a cluster's barrier.", "--fresh/--stale"),
@@ -138,33 +162,52 @@ def _query(
     """Print the keys that may be present."""
     from vsbbf.cli.key_commands import query
 
-    query(remote, name, source, keys, absent, fresh)
+    query(
+        location, source, remote, keys, absent=absent, rows=rows, keep_empty=keep_empty, fresh=fresh
+    )
 
 
 @command(
     "dedupe",
+    "cat app.log | vsbbf dedupe",
+    "vsbbf dedupe --in-memory users.csv -c email > new.csv",
     "tail -f app.log | vsbbf dedupe seen",
-    "vsbbf dedupe seen users.csv -c email > new.csv",
+    "vsbbf dedupe --file seen.vsbbf --capacity 10M today.log",
 )
-def _dedupe(name: Name, source: FileFlags, remote: Remote) -> None:
+def _dedupe(
+    location: Location,
+    source: FileFlags,
+    spec: SpecFlags,
+    remote: Remote,
+    keep_empty: _KeepEmpty = False,
+    in_memory: Annotated[
+        bool, option("Take no NAME, so that every argument is a file to read.", "--in-memory")
+    ] = False,
+) -> None:
     """Add keys, and print the lines that are new.
 
-    With --column, whole rows are printed. A new line is mistaken for a repeat at about the
-    filter's error rate, unless the filter is exact.
+    With no NAME and no --file, the filter is in memory and lasts for this run. With --column, whole
+    rows are printed. A new line is mistaken for a repeat at about the filter's error rate, unless
+    the filter is exact.
     """
     from vsbbf.cli.key_commands import dedupe
 
-    dedupe(remote, name, source)
+    dedupe(location, source, spec.spec(), remote, keep_empty=keep_empty, in_memory=in_memory)
 
 
-@command("stats", "vsbbf stats", "vsbbf stats seen --json | jq .count")
-def _stats(
-    remote: Remote, name: Annotated[str | None, typer.Argument(metavar="NAME")] = None
-) -> None:
+@command(
+    "stats", "vsbbf stats", "vsbbf stats seen --json | jq .count", "vsbbf stats --file list.vsbbf"
+)
+def _stats(location: Location, remote: Remote) -> None:
     """Show a filter's stats, or the server's."""
-    from vsbbf.cli.filter_commands import stats
+    if location.file:
+        from vsbbf.cli.local.commands import show_file
 
-    stats(remote, name)
+        show_file(remote, Path(location.either()))
+    else:
+        from vsbbf.cli.filter_commands import stats
+
+        stats(remote, location.name)
 
 
 @command("list", "vsbbf list", "vsbbf list tenant:42: --json")
@@ -192,10 +235,12 @@ def _clear(name: Name, remote: Remote, yes: Yes = False) -> None:
 
 
 @command(
-    "shrink", "vsbbf shrink seen --error-rate 2% --dry-run", "vsbbf shrink seen --memory 100MB"
+    "shrink",
+    "vsbbf shrink seen --error-rate 2% --dry-run",
+    "vsbbf shrink --file list.vsbbf --memory 100MB",
 )
 def _shrink(
-    name: Name,
+    location: Location,
     remote: Remote,
     memory: Memory = None,
     error_rate: ErrorRate = None,
@@ -203,21 +248,39 @@ def _shrink(
     yes: Yes = False,
 ) -> None:
     """Give memory back, at a higher error rate."""
-    from vsbbf.cli.filter_commands import change
-
     question = None if yes or dry_run else "Raise, for good, the error rate of"
-    wanted = {"memory": memory, "error_rate": error_rate, "dry_run": dry_run}
-    change(remote, name, lambda each: each.shrink(**wanted), question)  # type: ignore[arg-type]
+    wanted: dict[str, Any] = {"memory": memory, "error_rate": error_rate, "dry_run": dry_run}
+    if isinstance(where := location.either(), Path):
+        from vsbbf.cli.local.commands import shrink_file
+
+        shrink_file(remote, where, question, **wanted)
+    else:
+        from vsbbf.cli.filter_commands import change
+
+        change(remote, where, lambda each: each.shrink(**wanted), question)
 
 
-@command("merge", "vsbbf merge week monday tuesday")
+@command("merge", "vsbbf merge week monday tuesday", "vsbbf merge --file all.vsbbf a.vsbbf b.vsbbf")
 def _merge(
-    name: Name, sources: Annotated[list[str], typer.Argument(metavar="SOURCE")], remote: Remote
+    location: Location,
+    remote: Remote,
+    sources: Annotated[list[str] | None, typer.Argument(metavar="SOURCE")] = None,
 ) -> None:
-    """Add the keys of other filters to a filter."""
-    from vsbbf.cli.filter_commands import change
+    """Add the keys of other filters to a filter.
 
-    change(remote, name, lambda each: each.merge(*sources))
+    With --file the sources are filter files too, and a target that is missing is created.
+    """
+    names = [each for each in (location.name, *(sources or [])) if each is not None]
+    if len(names) < (1 if location.file else 2):
+        raise ExitError("give the filter to merge into, as a NAME or with --file, and a SOURCE", 2)
+    if location.file:
+        from vsbbf.cli.local.commands import merge_files
+
+        merge_files(remote, location.file, list(map(Path, names)))
+    else:
+        from vsbbf.cli.filter_commands import change
+
+        change(remote, names[0], lambda each: each.merge(*names[1:]))
 
 
 @command("swap", "vsbbf swap live rebuilt")
@@ -304,6 +367,16 @@ def _verify(
     from vsbbf.cli.verify import run
 
     run(data_dir, salvage)
+
+
+@command(
+    "completion",
+    'eval "$(vsbbf completion bash)"',
+    "vsbbf completion fish > ~/.config/fish/completions/vsbbf.fish",
+)
+def _completion(shell: Shell) -> None:
+    """Print a script that makes a shell complete commands, flags and filters' names."""
+    print_script(shell)
 
 
 def _require_posix(command: str) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.table import Column, Table
 
+from vsbbf.cli.app import printable
 from vsbbf.units import format_size
 from vsbbf_client import ServerStats, Stats
 
@@ -29,7 +30,7 @@ def print_table(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), texts:
     columns = columns or [Column(style="dim"), Column(overflow="fold")]
     table = Table(*columns, box=None, pad_edge=False, show_header=bool(heads))
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(printable, row))
     with console.capture() as captured:
         console.print(table)
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
@@ -58,8 +59,12 @@ def _state(stats: Stats) -> str:
     return ", ".join(note for note in notes if isinstance(note, str))
 
 
-def print_stats(stats: Stats) -> None:
+def print_stats(stats: Stats, has_traffic: bool = True) -> None:
     layers = "1 layer" if len(stats.layers) == 1 else f"{len(stats.layers)} layers"
+    traffic = (
+        f"{stats.inserted_keys:,} inserted, {stats.queried_keys:,} queried, "
+        f"{stats.present_keys:,} present"
+    )
     rows = [
         ("name", stats.name),
         ("keys", f"{stats.count:,} of {stats.capacity:,}, then {stats.on_full}"),
@@ -72,11 +77,7 @@ def print_stats(stats: Stats) -> None:
             f"{percent(stats.estimated_error_rate)} now, {percent(stats.error_rate)} planned",
         ),
         ("hashes", f"{stats.hashes:.4g}"),
-        (
-            "traffic",
-            f"{stats.inserted_keys:,} inserted, {stats.queried_keys:,} queried, "
-            f"{stats.present_keys:,} present",
-        ),
+        ("traffic", traffic if has_traffic else ""),
         ("state", _state(stats)),
     ]
     if stats.exact:

@@ -1,9 +1,12 @@
-"""Defines what the readers pass on."""
+"""Defines what the stages of reading share, and what they pass on."""
 
+from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from vsbbf.cli.app import say
-from vsbbf.errors import Error
+from vsbbf.cli.flags import FileFlags
+from vsbbf.errors import Error, quote
 
 MAX_RECORD_CHARS = 16 << 20
 
@@ -16,21 +19,57 @@ class UnreadableError(Error):
         self.line = line
 
 
+class RecordOptions(NamedTuple):
+    """Says what a command needs beside the keys. A record is the line or row that a key is from."""
+
+    keep: bool = False
+    keep_empty: bool = False
+    """Records that have no key are kept too."""
+    whole_rows: bool = False
+    """Whole lines are the keys of a file that would otherwise be refused for want of a column."""
+
+
+class Cells(NamedTuple):
+    """Holds the values that a reader has found in one stretch of a file."""
+
+    columns: list[list[str]]
+    """There is one column for each part of the key."""
+    line: int
+    """This is the last line that the stretch covers."""
+    records: list[str] | None = None
+    """These may be left out if they are not wanted, or are the values themselves."""
+    heading: str | None = None
+
+
 @dataclass(slots=True)
 class KeyBatch:
     """Holds the keys from one stretch of a file."""
 
     keys: list[str]
     line: int
-    """This is the last line that the batch covers."""
+    file: str
     records: list[str] | None = None
-    """This holds the text that each key came from, if that is wanted and is not the key itself."""
+    has_key: list[bool] | None = None
+    """If there are more records than keys, this marks the records that have one."""
     heading: str | None = None
-    file: str = ""
+    has_raw_bytes: bool = False
+    """Bytes that are not UTF-8 stand in the text as surrogates, as they do in a file's name."""
 
     @property
     def place(self) -> str:
         return f"line {self.line:,} of {self.file}"
+
+    def quoted_key(self, position: int) -> str:
+        key = self.keys[position]
+        is_text = not self.has_raw_bytes or key.isprintable()
+        return quote(key if is_text else key.encode(errors="surrogateescape"))
+
+    @property
+    def encoded_keys(self) -> list[str] | list[bytes]:
+        """Return the keys as a filter takes them."""
+        if self.has_raw_bytes:
+            return [key.encode(errors="surrogateescape") for key in self.keys]
+        return self.keys
 
 
 @dataclass(slots=True)
@@ -40,14 +79,37 @@ class Tally:
     read_bytes: int = 0
     total_bytes: int | None = None
     empty: int = 0
+    skipped_lines: Counter[str] = field(default_factory=Counter)
+    """This counts the lines of lists that gave no key, by words that follow "skipped 2 lines"."""
     is_typed: bool = False
-    _warned: set[str] = field(default_factory=set)
+    said: set[str] = field(default_factory=set)
 
-    def has_warned(self, kind: str) -> bool:
-        return kind in self._warned
+    @property
+    def skipped(self) -> int:
+        return self.empty + self.skipped_lines.total()
+
+
+@dataclass(slots=True)
+class Source:
+    """Describes one file while it is being read."""
+
+    label: str
+    flags: FileFlags
+    records: RecordOptions
+    tally: Tally
+    allows_raw_bytes: bool
+    understood: dict[str, str] = field(default_factory=dict)
+    """This says how the file is being read, in words for `--dry-run`."""
+
+    @property
+    def skipped_lines(self) -> int:
+        return self.flags.skip_lines or 0
+
+    def say_once(self, kind: str, text: str) -> None:
+        """Print each kind of message once, and immediately, since a stream may never end."""
+        if kind not in self.tally.said:
+            self.tally.said.add(kind)
+            say(text)
 
     def warn(self, kind: str, text: str) -> None:
-        """Print each kind of warning once, and immediately, since a stream may never end."""
-        if kind not in self._warned:
-            self._warned.add(kind)
-            say(f"warning: {text}")
+        self.say_once(kind, f"warning: {self.label}: {text}")

@@ -1,48 +1,66 @@
-"""Turns a command's files into batches of keys: it chooses a reader, and cleans as asked."""
+"""Turns a command's files into batches of keys, by connecting the stages of reading."""
 
+import os
 import re
 import stat
 import sys
-import unicodedata
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from itertools import chain, compress
-from operator import ne
+from itertools import chain
 from pathlib import Path
+from typing import IO
 
 from vsbbf.cli.app import ExitError, say
-from vsbbf.cli.flags import FileFlags, Format
-from vsbbf.cli.reading.batches import KeyBatch, Tally, UnreadableError
-from vsbbf.cli.reading.json_values import read_json
-from vsbbf.cli.reading.raw import read_bytes
+from vsbbf.cli.flags import WHITESPACE, FileFlags, Format
+from vsbbf.cli.reading import archives, raw
+from vsbbf.cli.reading.batches import Cells, KeyBatch, RecordOptions, Source, Tally, UnreadableError
+from vsbbf.cli.reading.cleaning import make_keys
+from vsbbf.cli.reading.formats import choose_format
+from vsbbf.cli.reading.json_fields import read_json
+from vsbbf.cli.reading.lists import read_lines, read_list
+from vsbbf.cli.reading.parquet import read_parquet
+from vsbbf.cli.reading.raw import Container
 from vsbbf.cli.reading.table import read_table
-from vsbbf.cli.reading.text import decode, whole_lines
+from vsbbf.cli.reading.text import decode, skip_lines, whole_lines
 from vsbbf.errors import quote
 
-_STDIN = Path("-")
-_JSON = re.compile(r"""\s*(?:\{\s*"|\[\s*(?:["{]|\]\s*\Z|-?\d+\s*(?:,|\]\s*\Z)))""")
-_MARKUP = re.compile(r"\s*<(?:\?xml|!doctype|html|table)", re.I)
-_ASCII_SPACES = " \t\r\v\f\x1c\x1d\x1e\x1f"
-_SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons"}
+STDIN = Path("-")
+MAX_NESTING = 4
+"""This bounds the archives and compressions inside one another."""
+
+_ONLY_KEYS = RecordOptions()
+_COMPRESSED_SUFFIX = re.compile(r"\.(?:gz|gzip|bz2|xz|zst|zstd)$", re.I)
+_TABLES, _JSON = (Format.csv, Format.tsv), (Format.json, Format.jsonl)
 
 
 def read_keys(
-    flags: FileFlags, keys: list[str] | None, tally: Tally, keep_records: bool = False
+    flags: FileFlags, keys: list[str] | None, tally: Tally, records: RecordOptions = _ONLY_KEYS
 ) -> Iterator[KeyBatch]:
     """Check the flags and that the files exist, and return an iterator that reads them."""
-    flags, paths = _checked(flags), flags.files or [_STDIN]
+    return chain.from_iterable(batches for _, batches in read_files(flags, keys, tally, records))
+
+
+def read_files(
+    flags: FileFlags, keys: list[str] | None, tally: Tally, records: RecordOptions
+) -> list[tuple[Source, Iterator[KeyBatch]]]:
+    """Do as `read_keys` does, with an iterator for each file."""
+    flags, paths = _checked(flags), flags.files or [STDIN]
+
+    def source(label: str) -> Source:
+        allows_raw_bytes = flags.raw_bytes or (flags.null and not flags.encoding)
+        return Source(label, flags, records, tally, allows_raw_bytes)
+
     if keys:
         if flags.files:
             raise ExitError("give either files or --key", 2)
-        return iter([_clean(KeyBatch(keys, len(keys), file="--key"), flags, tally, False)])
-    statuses = [path.stat() for path in paths if path != _STDIN]
+        with _reporting(given := source("--key")):
+            return [(given, iter([make_keys(Cells([keys], len(keys)), given)]))]
+    statuses = [path.stat() for path in paths if path != STDIN]
     if len(statuses) == len(paths) and all(stat.S_ISREG(each.st_mode) for each in statuses):
         tally.total_bytes = sum(each.st_size for each in statuses)
-    if _STDIN in paths and sys.stdin.isatty():
-        tally.is_typed = True
-        say("type one key on each line, and Ctrl-D at the end")
-    return chain.from_iterable(_read_file(path, flags, tally, keep_records) for path in paths)
+    sources = [source("stdin" if path == STDIN else str(path)) for path in paths]
+    return [(each, _read_file(path, each)) for path, each in zip(paths, sources, strict=True)]
 
 
 def _checked(flags: FileFlags) -> FileFlags:
@@ -50,139 +68,108 @@ def _checked(flags: FileFlags) -> FileFlags:
         b"a".decode(flags.encoding or "utf-8", "ignore")
     except (LookupError, UnicodeError):
         raise ExitError(
-            f"there is no encoding {quote(flags.encoding)}: try cp1252 or utf-16", 2
+            f"there is no encoding {quote(flags.encoding)}: try cp1252 or utf-16, or --bytes", 2
         ) from None
-    delimiter = "\t" if flags.delimiter in ("tab", r"\t") else flags.delimiter
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ExitError("--delimiter must be one character, or tab", 2)
-    if flags.format == Format.lines and (flags.column or delimiter):
-        raise ExitError("--format lines has no columns", 2)
-    return replace(flags, delimiter=delimiter)
-
-
-def _read_file(
-    path: Path, flags: FileFlags, tally: Tally, keep_records: bool
-) -> Iterator[KeyBatch]:
-    label = "stdin" if path == _STDIN else str(path)
-    with ExitStack() as stack:
-        descriptor = 0 if path == _STDIN else stack.enter_context(path.open("rb", 0)).fileno()
-        try:
-            texts = decode(read_bytes(descriptor, tally), flags.encoding, tally)
-            if (first := next(texts, None)) is None:
-                return
-            format = flags.format or _guess_format(path, first, flags, tally, keep_records)
-            for batch in _batches(chain([first], texts), format, flags, tally, keep_records):
-                batch.file = label
-                if (batch := _clean(batch, flags, tally, keep_records)).keys or batch.heading:
-                    yield batch
-        except UnreadableError as error:
-            place = f"{label}, line {error.line:,}" if error.line else label
-            raise ExitError(f"{place}: {error}") from None
-
-
-def _guess_format(
-    path: Path, start: str, flags: FileFlags, tally: Tally, any_lines: bool
-) -> Format:
-    """Guess a file's format. With `any_lines`, whole lines are wanted unless a column is."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix[1:]
-    named = {"tab": "tsv", "ndjson": "jsonl"}.get(suffix, suffix)
-    is_json = named in ("json", "jsonl") or bool(_JSON.match(start))
-    if _MARKUP.match(start) and (flags.column or named in ("xls", "xlsx", "csv")):
-        raise UnreadableError("this is HTML or XML: save it as CSV")
-    if flags.column is not None or flags.delimiter or flags.header:
-        return (
-            Format.json
-            if is_json and not flags.delimiter
-            else Format.tsv
-            if named == "tsv"
-            else Format.csv
-        )
-    if any_lines and named != "json":
-        return Format.lines
-    if named in ("csv", "tsv", "json", "jsonl"):
-        return Format(named)
-    if is_json:
-        raise UnreadableError(
-            "this looks like JSON: pass --format json, --column for a field, or --format lines"
-        )
-    lines = [line for line in start[:20_000].split("\n")[:-1] if line][:20]
-    if lines and all(len(line) > 1 and line[0] == line[-1] == '"' for line in lines):
-        tally.warn("quotes", "the keys keep their quotes: pass --format csv to remove them")
-    for separator, what in _SEPARATORS.items():
-        if len(lines) > 1 and all(separator in line for line in lines):
-            tally.warn(
-                "table",
-                f"the lines have {what}, and are taken whole: pass --column if this is a table, "
-                "or --format lines",
-            )
-    return Format.lines
-
-
-def _batches(
-    texts: Iterator[str], format: Format, flags: FileFlags, tally: Tally, keep_records: bool
-) -> Iterator[KeyBatch]:
-    if format in (Format.json, Format.jsonl):
-        yield from read_json(texts, flags.column, keep_records)
-    elif format in (Format.csv, Format.tsv):
-        yield from read_table(whole_lines(texts), format, flags, tally, keep_records)
-    else:
-        done = 0
-        for lines in whole_lines(texts):
-            yield KeyBatch(lines, done := done + len(lines))
-
-
-def _clean(batch: KeyBatch, flags: FileFlags, tally: Tally, keep_records: bool) -> KeyBatch:
-    keys, records = batch.keys, batch.records or (batch.keys if keep_records else None)
-    joined = "\n".join(keys)
-    if _may_have_spaces(joined, len(keys)) or not all(keys):
-        keys, records = _clean_spaces(keys, records, flags, tally)
-        joined = "\n".join(keys)
-    if flags.lower:
-        keys = list(map(str.lower, keys))
-    if "=" in joined and (formula := re.search(r'^=".*"$', joined, re.M)):
-        tally.warn(
-            "formula",
-            f"keys such as {quote(formula[0])} are Excel formulas, and are taken as written",
-        )
-    if not joined.isascii():
-        keys = _clean_unicode(keys, joined, flags, tally)
-    return replace(batch, keys=keys, records=records)
-
-
-def _may_have_spaces(joined: str, keys: int) -> bool:
-    """Return whether any key may need trimming. This is far quicker than stripping each."""
-    plain = joined.isascii() and not any(space in joined for space in _ASCII_SPACES)
-    return not plain or joined.count("\n") >= keys
-
-
-def _clean_spaces(
-    keys: list[str], records: list[str] | None, flags: FileFlags, tally: Tally
-) -> tuple[list[str], list[str] | None]:
-    trimmed = list(map(str.strip, keys))
-    if not all(trimmed):
-        tally.empty += trimmed.count("")
-        keys, records = list(compress(keys, trimmed)), records and list(compress(records, trimmed))
-        trimmed = list(filter(None, trimmed))
-    if not (flags.trim or tally.has_warned("spaces")) and keys != trimmed:
-        padded = next(compress(keys, map(ne, keys, trimmed)))
-        tally.warn(
-            "spaces",
-            f"keys such as {quote(padded)} keep their surrounding spaces: pass --trim to remove "
-            "them",
-        )
-    return trimmed if flags.trim else keys, records
-
-
-def _clean_unicode(keys: list[str], joined: str, flags: FileFlags, tally: Tally) -> list[str]:
-    if re.search("[\ud800-\udfff]", joined):
-        raise ExitError("a key is not valid Unicode: it has a lone surrogate")
-    if unicodedata.is_normalized("NFC", joined):
-        return keys
-    if flags.nfc:
-        return [unicodedata.normalize("NFC", key) for key in keys]
-    tally.warn(
-        "nfc",
-        "some keys have accents as separate characters, unlike typed ones: pass --nfc to compose "
-        "them",
+    delimiter, separator = (
+        "\t" if each in ("tab", r"\t") else each for each in (flags.delimiter, flags.separator)
     )
-    return keys
+    wants_columns = bool(flags.columns or delimiter)
+    has_columns = flags.format in (*_TABLES, *_JSON)
+    mistakes = {
+        "--delimiter must be one character, tab or whitespace": delimiter not in (None, WHITESPACE)
+        and not re.fullmatch('[^"\r\n]', delimiter or ""),
+        f"--format {flags.format} has no columns": flags.format
+        and wants_columns
+        and not has_columns,
+        "-0 reads lists, and not tables or JSON": flags.null
+        and (wants_columns or has_columns or flags.header),
+        "give either --bytes or --encoding": flags.raw_bytes and flags.encoding,
+        "--comment needs what a comment starts with, such as '#'": any(
+            not marker or marker[0].isspace() for marker in flags.comment_markers
+        ),
+        "--skip-lines cannot be negative": (flags.skip_lines or 0) < 0,
+        "--separator must be valid Unicode": re.search("[\ud800-\udfff]", separator or ""),
+    }
+    for mistake, is_made in mistakes.items():
+        if is_made:
+            raise ExitError(mistake, 2)
+    return replace(flags, delimiter=delimiter, separator=separator or "")
+
+
+@contextmanager
+def _reporting(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except UnreadableError as error:
+        place = f"{source.label}, line {error.line:,}" if error.line else source.label
+        raise ExitError(f"{place}: {error}") from None
+
+
+def _read_file(path: Path, source: Source) -> Iterator[KeyBatch]:
+    tally, earlier_bytes = source.tally, source.tally.read_bytes
+    with ExitStack() as stack, _reporting(source):
+        if path == STDIN:
+            descriptor, seekable = 0, None
+            if sys.stdin.isatty():
+                tally.is_typed = True
+                say("type one key on each line, and Ctrl-D at the end")
+        else:
+            file = stack.enter_context(path.open("rb", 0))
+            descriptor = file.fileno()
+            seekable = file if stat.S_ISREG(os.fstat(descriptor).st_mode) else None
+        for cells in _read_bytes(path.name, raw.read_blocks(descriptor), seekable, source, []):
+            if seekable:
+                tally.read_bytes = earlier_bytes + seekable.tell()
+            if (batch := make_keys(cells, source)).keys or batch.heading or batch.records:
+                yield batch
+
+
+def _read_bytes(
+    name: str,
+    blocks: Iterator[bytes],
+    seekable: IO[bytes] | None,
+    source: Source,
+    outer: list[Container],
+) -> Iterator[Cells]:
+    """Read content of any kind. `outer` lists the containers that it was inside."""
+    kind = raw.identify(first := next(blocks, b""))
+    blocks = chain([first], blocks)
+    if outer:
+        source.understood["packed in"] = ", inside ".join(reversed(outer))
+    if kind is None:
+        yield from _read_text(name, blocks, source)
+    elif len(outer) == MAX_NESTING:
+        raise UnreadableError(f"this is packed more than {MAX_NESTING} times over: unpack it")
+    elif kind in raw.DECOMPRESSORS:
+        name = _COMPRESSED_SUFFIX.sub("", name)
+        yield from _read_bytes(name, raw.decompress(kind, blocks), None, source, [*outer, kind])
+    else:
+        with nullcontext(seekable) if seekable else archives.temporary_copy(blocks) as file:
+            yield from _read_seekable(kind, file, source, outer)
+
+
+def _read_seekable(
+    kind: Container, file: IO[bytes], source: Source, outer: list[Container]
+) -> Iterator[Cells]:
+    if kind == Container.parquet:
+        yield from read_parquet(file, source)
+    elif kind == Container.zip and archives.is_workbook(file):
+        from vsbbf.cli.reading.workbook import read_workbook  # openpyxl is slow to import.
+
+        yield from read_workbook(file, source)
+    else:
+        label, allows_raw_bytes = source.label, source.allows_raw_bytes
+        for name, blocks in archives.read_members(kind, file, source.flags.member):
+            source.label, source.understood = f"{name} in {label}", {}
+            source.allows_raw_bytes = allows_raw_bytes
+            yield from _read_bytes(name, blocks, None, source, [*outer, kind])
+
+
+def _read_text(name: str, blocks: Iterator[bytes], source: Source) -> Iterator[Cells]:
+    format, texts = choose_format(name, skip_lines(decode(blocks, source), source), source)
+    if format in _JSON:
+        return read_json(texts, source)
+    lines = whole_lines(texts, source)
+    if format in _TABLES:
+        return read_table(lines, format, source)
+    return read_lines(lines, source) if format == Format.lines else read_list(lines, format, source)

@@ -1,82 +1,133 @@
-"""Reads one column of a CSV or TSV file."""
+"""Reads the key columns of a table in text, such as a CSV or TSV file."""
 
 import csv
-from collections.abc import Iterator
+import io
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from vsbbf.cli.flags import FileFlags, Format
-from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, KeyBatch, Tally, UnreadableError
-from vsbbf.cli.reading.layout import SAMPLE_LINES, Layout, find_layout, reader
+from vsbbf.cli.flags import WHITESPACE, Format
+from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Cells, Source, UnreadableError
+from vsbbf.cli.reading.layout import Layout, find_layout, is_declaration, sample_of, split_rows
+from vsbbf.errors import quote
 
 
-def read_table(
-    blocks: Iterator[list[str]], format: Format, flags: FileFlags, tally: Tally, keep_records: bool
-) -> Iterator[KeyBatch]:
+def format_row(cells: Iterable[str]) -> str:
+    """Return a row of a file that is not text as a line of CSV."""
+    csv.writer(line := io.StringIO()).writerow(cells)
+    return line.getvalue().removesuffix("\r\n")
+
+
+def read_table(blocks: Iterator[list[str]], format: Format, source: Source) -> Iterator[Cells]:
     first: list[str] = []
     layout = None
     while layout is None:
         first += (more := next(blocks, []))
-        if not more and not any(map(str.strip, first)):
+        sample = sample_of(first, source.flags)
+        if not more and not any(_is_row(line, source) for line in first):
             return
         try:
-            layout = find_layout(first, format, flags, tally)
+            layout = find_layout(sample, format, source)
         except UnreadableError:
-            if not more or len(first) >= SAMPLE_LINES:  # else the header may be yet to come
+            if not more or len(sample) < len(first):  # else the header may be yet to come
                 raise
-    done, rest = layout.skipped_lines, list[str]()
-    for block in chain([first[done:]], blocks):
+    source.understood["delimiter"] = quote(layout.delimiter)
+    header = layout.header
+    heading = header and "\n".join(first[header.first_line : header.end_line])
+    start = header.end_line if header else int(is_declaration(first[0]))
+    done, rest = source.skipped_lines + start, list[str]()
+    for block in chain([first[start:]], blocks):
         lines = rest + block
-        batch = _read_rows(lines, done, layout, flags, tally, keep_records)
-        rest, done = lines[batch.line - done :], batch.line
-        yield batch
+        found = _read_rows(lines, done, layout, source)
+        rest, done = lines[found.line - done :], found.line
+        yield found._replace(heading=heading)
         if sum(map(len, rest)) > MAX_RECORD_CHARS:
             break
     if rest:
         raise UnreadableError("a quote is never closed: mend it, or pass --no-quotes", done + 1)
 
 
-def _read_rows(
-    lines: list[str],
-    before: int,
-    layout: Layout,
-    flags: FileFlags,
-    tally: Tally,
-    keep_records: bool,
-) -> KeyBatch:
-    """Read keys from these lines, and stop before a last row that goes on beyond them."""
-    keys: list[str] = []
+def _is_row(line: str, source: Source) -> bool:
+    return bool(line.strip()) and not line.lstrip().startswith(source.flags.comment_markers)
+
+
+def _read_rows(lines: list[str], before: int, layout: Layout, source: Source) -> Cells:
+    """Read these lines, and stop before a last row that goes on beyond them."""
+    columns: list[list[str]] = [[] for _ in layout.columns]
+    takers = [(at, column.append) for at, column in zip(layout.columns, columns, strict=True)]
     records: list[str] = []
-    rows, done = reader(lines, layout.delimiter, flags), 0
-    column, width = layout.column, layout.width
+    done, width, keeps_records = 0, layout.width, source.records.keep
     try:
-        for cells in rows:
-            # Extra cells mean that a delimiter in some value has shifted the ones after it.
-            if len(cells) > width and any(map(str.strip, cells[width:])):
-                raise UnreadableError(
-                    f"this row has {len(cells)} cells where the table has {width}, split at "
-                    f"{layout.delimiter!r}: quote the value that holds it, or choose --delimiter",
-                    before + rows.line_num,
-                )
-            keys.append(cells[column] if column < len(cells) else "")
-            if len(cells) < width and keys[-1].strip():
-                tally.warn(
-                    "short",
-                    f"rows such as line {before + rows.line_num} have fewer than {width} cells: "
-                    "check that none is missing before the key",
-                )
-            if "\n" in keys[-1]:
-                tally.warn(
-                    "lines",
-                    f"the key at line {before + done + 1} spans several lines: if a stray quote "
-                    "joined them, pass --no-quotes",
-                )
-            if keep_records:
-                records.append("\n".join(lines[done : rows.line_num]))
-            done = rows.line_num
+        for cells, end in split_rows(lines, layout.delimiter, source.flags):
+            start, done = done, end
+            if len(cells) != width or end - start > 1:
+                if not cells and lines[start].strip() and not source.records.keep_empty:
+                    continue  # It is a comment.
+                _check_row(cells, lines[start:end], before + start + 1, layout, source)
+            for at, take in takers:
+                take(cells[at] if at < len(cells) else "")
+            if keeps_records:
+                records.append("\n".join(lines[start:end]))
     except csv.Error as error:
         if "unexpected end of data" not in str(error):
             raise UnreadableError(
                 "a quoted value goes on after its closing quote: mend it, or pass --no-quotes",
                 before + done + 1,
             ) from None
-    return KeyBatch(keys, before + done, records if keep_records else None, layout.heading)
+    return Cells(columns, before + done, records)
+
+
+def _check_row(
+    cells: list[str], lines: list[str], number: int, layout: Layout, source: Source
+) -> None:
+    """Check a row that has an unusual number of cells, or spans several lines."""
+    width, parts = layout.width, [cells[at] for at in layout.columns if at < len(cells)]
+    on_comments = ", or pass --comment '#' if it is a comment" * lines[0].startswith("#")
+    if layout.delimiter == WHITESPACE:
+        if len(cells) > width and width - 1 in layout.columns:
+            source.warn(
+                "long",
+                f"rows such as line {number:,} go on after the key {quote(cells[width - 1])}: "
+                f"check that no key has a space in it{on_comments}",
+            )
+    # Extra cells mean that a delimiter in some value has shifted the ones after it.
+    elif any(map(str.strip, cells[width:])):
+        raise UnreadableError(
+            f"this row has {len(cells)} cells where the table has {width}, split at "
+            f"{layout.delimiter!r}: quote the value that holds it, or "
+            f"{'pass --format lines' if width == 1 else 'choose --delimiter'}{on_comments}",
+            number + len(lines) - 1,
+        )
+    elif source.flags.quotes is None and len(cells) <= width:
+        _check_quotes(lines, number, layout, source)
+        if any("\n" in part for part in parts):
+            source.warn(
+                "lines",
+                f"the key at line {number:,} spans several lines: if a stray quote joined them, "
+                "pass --no-quotes",
+            )
+    if len(cells) < width and any(map(str.strip, parts)):
+        source.warn(
+            "short",
+            f"rows such as line {number:,} have fewer than {width} cells: check that none is "
+            f"missing before the key{on_comments}",
+        )
+
+
+def _check_quotes(lines: list[str], number: int, layout: Layout, source: Source) -> None:
+    """Catch a stray quote, which hides everything up to the next one inside a single value.
+
+    Its sign is that most of the lines would be whole rows if quotes meant nothing.
+    """
+    delimiter, text = layout.delimiter, "\n".join(lines)
+    filled = [line for line in lines if line.strip()]
+    rows = sum(line.count(delimiter) + 1 == layout.width for line in filled)
+    if layout.width == 1 or 2 * rows <= len(filled):
+        return
+    problem = (
+        "a quoted value holds what look like other rows or cells: pass --no-quotes if the quote "
+        "is part of the text, or --quotes if that is one value"
+    )
+    # A true value can look like this by chance, as an address on two lines does.
+    if delimiter == "\t" or (rows > 2 and f"{delimiter} " not in text):
+        raise UnreadableError(problem, number)
+    source.warn("quote", f"at line {number:,}, {problem}")

@@ -1,10 +1,13 @@
-"""Decodes bytes to text whose lines all end in a line feed."""
+"""Decodes bytes to text whose lines all end in a line feed, and cuts that into lines."""
 
 import codecs
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 
-from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Tally, UnreadableError
+from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Source, UnreadableError
+from vsbbf.errors import quote
 
 _ENCODING_BY_BOM = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -15,41 +18,58 @@ _ENCODING_BY_BOM = {
 }
 _BOM = "\ufeff"
 _DOS_END = "\x1a"
+_KEEP_BYTES = "--bytes to take the keys' bytes as they are"
 
 
-def decode(blocks: Iterator[bytes], wanted: str | None, tally: Tally) -> Iterator[str]:
-    first = next(blocks)
-    declared = next((name for bom, name in _ENCODING_BY_BOM.items() if first.startswith(bom)), None)
-    encoding = declared or wanted or "utf-8"
-    if not declared:
-        _check_without_bom(first, wanted, tally)
-    decoder = codecs.getincrementaldecoder(encoding)()
-    lines, last = 1, "\n"
+def decode(blocks: Iterator[bytes], source: Source) -> Iterator[str]:
+    """Yield the text. With -0 it is left as it is, since a key may then hold any line end."""
+    flags, first = source.flags, next(blocks, b"")
+    marks = {} if flags.null else _ENCODING_BY_BOM
+    marked = next((name for bom, name in marks.items() if first.startswith(bom)), None)
+    encoding = codecs.lookup(marked or flags.encoding or "utf-8").name
+    is_raw = source.allows_raw_bytes and encoding == "utf-8"
+    source.understood["encoding"] = (
+        "raw bytes" if is_raw else f"{encoding}, by its byte-order mark" if marked else encoding
+    )
+    decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if is_raw else "strict")
+    lines, last, is_known = 1, "\n", bool(marked)
     for block, is_end in chain(((each, False) for each in chain([first], blocks)), [(b"", True)]):
+        if not encoding.startswith("utf") and _is_mostly_utf8(block):
+            source.warn(
+                "encoding",
+                f"this looks like UTF-8, and --encoding {flags.encoding} would garble its accents: "
+                "if a stray byte is in the way, pass --bytes instead",
+            )
         try:
             raw = decoder.decode(block, is_end)
         except UnicodeError as error:
-            raise _undecodable(error, encoding, lines) from None
-        text = raw.removeprefix("\n") if last == "\r" else raw
-        if "\r" in text:
-            text = text.replace("\r\n", "\n").replace("\r", "\n")
-        if _BOM in text:  # also where files were joined
-            text = text.replace("\n" + _BOM, "\n").lstrip(_BOM if last in "\r\n" else "")
-        if (at := text.find("\0")) >= 0:
-            raise UnreadableError(
-                "a NUL byte: this is no text, or it needs --encoding utf-16-le or utf-16-be",
-                lines + text.count("\n", 0, at),
-            )
+            raise _undecodable(error, encoding, is_known, first, lines) from None
+        text = raw if flags.null else _with_plain_line_ends(raw, last)
+        if not (is_raw or flags.null) and (at := text.find("\0")) >= 0:
+            advice = _advice_on_nuls(first) or f"this is no text, or is damaged: pass {_KEEP_BYTES}"
+            raise UnreadableError(f"a NUL byte: {advice}", lines + text.count("\n", 0, at))
         lines, last = lines + text.count("\n"), raw[-1:] or last
+        is_known |= encoding == "utf-8" and not raw.isascii()
         if text:
             yield text
 
 
-def whole_lines(texts: Iterator[str]) -> Iterator[list[str]]:
-    """Yield blocks of lines without their ends."""
-    rest, done = "", 0
+def skip_lines(texts: Iterator[str], source: Source) -> Iterator[str]:
+    left, line_end = source.skipped_lines, source.flags.line_end
     for text in texts:
-        lines = (rest + text).split("\n")
+        if left:
+            *skipped, rest = text.split(line_end, left)
+            left -= len(skipped)
+            text = "" if left else rest
+        if text:
+            yield text
+
+
+def whole_lines(texts: Iterator[str], source: Source) -> Iterator[list[str]]:
+    """Yield blocks of lines without their ends."""
+    rest, done = "", source.skipped_lines
+    for text in texts:
+        lines = (rest + text).split(source.flags.line_end)
         rest = lines.pop()
         done += len(lines)
         if len(rest) > MAX_RECORD_CHARS:
@@ -62,24 +82,63 @@ def whole_lines(texts: Iterator[str]) -> Iterator[list[str]]:
         yield [rest]
 
 
-def _check_without_bom(first: bytes, wanted: str | None, tally: Tally) -> None:
-    if wanted is None or first.isascii() or codecs.lookup(wanted).name.startswith("utf"):
-        return
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(first)
-    except UnicodeError:
-        return
-    tally.warn(
-        "encoding", f"this looks like UTF-8, and --encoding {wanted} would garble its accents"
+def _with_plain_line_ends(text: str, previous_char: str) -> str:
+    text = text.removeprefix("\n") if previous_char == "\r" else text
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if _BOM in text:  # also where files were joined
+        text = text.replace("\n" + _BOM, "\n").lstrip(_BOM if previous_char in "\r\n" else "")
+    return text
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Return whether what is beyond ASCII is UTF-8 at least as often as not."""
+    if data.isascii():
+        return False
+    text = data.decode(errors="replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    return beyond_ascii >= 2 * text.count("\ufffd")
+
+
+def _advice_on_nuls(start: bytes) -> str | None:
+    """Return what the NUL bytes at the start of a file mean, if they follow a pattern."""
+    if b"\0" not in start:
+        return None
+    are_separators = b"\0\0" not in start and start.count(b"\0") >= start.count(b"\n")
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        with suppress(UnicodeError):
+            text = codecs.getincrementaldecoder(encoding)().decode(start)
+            if "\0" not in text and ("\n" in text or "\r" in text):
+                return f"this is {encoding} without a byte-order mark: pass --encoding {encoding}"
+            if "\0" not in text and text.isascii() and len(text) > 1:
+                return f"pass -0 if NULs separate the keys, or else --encoding {encoding}"
+    return (
+        "NULs separate the keys, as `find -print0` writes them: pass -0" if are_separators else None
     )
 
 
-def _undecodable(error: UnicodeError, encoding: str, lines: int) -> UnreadableError:
+def _undecodable(
+    error: UnicodeError, encoding: str, is_known: bool, start: bytes, lines: int
+) -> UnreadableError:
+    """Explain a decoding error. With `is_known`, the text so far has proved the encoding right."""
     if not isinstance(error, UnicodeDecodeError):
         return UnreadableError(f"this is not {encoding} ({error}): choose another --encoding")
-    before = error.object[: error.start].decode(encoding, "ignore").replace("\r\n", "\n")
+    data, at = error.object, error.start
+    if encoding != "utf-8":
+        advice = "the file is damaged here" if is_known else "choose another --encoding"
+    elif on_nuls := _advice_on_nuls(start):
+        advice = on_nuls
+    elif is_known or _is_mostly_utf8(data):
+        advice = f"the rest is, so mend this line, or pass {_KEEP_BYTES}"
+    else:
+        nearby = re.split(b"[\r\n]", data[max(at - 30, 0) : at])[-1] + data[at : at + 30]
+        shown = quote(nearby.splitlines()[0].decode("cp1252", "replace"))
+        advice = (
+            f"name the file's encoding (with --encoding cp1252, this reads {shown}), or pass "
+            f"{_KEEP_BYTES}"
+        )
+    before = data[:at].decode(encoding, "ignore").replace("\r\n", "\n")
     return UnreadableError(
-        f"the byte 0x{error.object[error.start]:02x} is not {encoding}: name the file's encoding, "
-        "such as --encoding cp1252 for Western European Windows",
+        f"the byte 0x{data[at]:02x} is not {encoding}: {advice}",
         lines + before.count("\n") + before.count("\r"),
     )

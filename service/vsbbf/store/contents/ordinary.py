@@ -103,7 +103,8 @@ class OrdinaryContents:
         if mirror is None:
             raise InvalidRequestError(
                 f"{name} follows no store and is not exact, so there are no keys that it could be "
-                "rebuilt from: fill a new filter and swap it in"
+                "rebuilt from. Instead, create a second filter, insert the keys into that, and "
+                "swap the two; or create it exact, so that it keeps what a rebuild needs"
             )
         if wanted:
             raise InvalidRequestError(f"{name} follows a store, and --follow decides its size")

@@ -1,0 +1,72 @@
+"""Implements `create`, `stats`, `merge` and `shrink` on a filter file."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import vsbbf_client
+from vsbbf.cli import output
+from vsbbf.cli.app import confirm, say
+from vsbbf.cli.flags import Remote
+from vsbbf.cli.local.filter_file import edit_file, load_core
+from vsbbf.cli.local.in_memory import plan_locally
+from vsbbf.filter.merge import merge
+from vsbbf.filter.shrink import plan_shrink
+from vsbbf.filter.stats import Stats, describe
+from vsbbf.scheduling.steps import finish
+
+
+def create_file(remote: Remote, path: Path, spec: dict[str, Any]) -> None:
+    plan_locally(spec)  # To `edit_file`, an empty spec is no mistake.
+    with edit_file(path, spec, remote.timeout_seconds) as editor:
+        stats = describe(editor.core, str(path))
+    _show(remote, stats)
+
+
+def show_file(remote: Remote, path: Path) -> None:
+    _show(remote, describe(load_core(path), str(path)))
+
+
+def merge_files(remote: Remote, path: Path, sources: list[Path]) -> None:
+    """Merge one source at a time, so that only two filters are in memory. Then save once."""
+    rest = iter(sources)
+    with edit_file(
+        path, {}, remote.timeout_seconds, if_missing=lambda: load_core(next(rest))
+    ) as editor:
+        for source in rest:
+            editor.has_changes = True
+            finish(merge(editor.core, [(str(source), load_core(source))]))
+    for warning in editor.warnings():
+        say(f"warning: {warning}")
+    _show(remote, describe(editor.core, str(path)))
+
+
+def shrink_file(
+    remote: Remote,
+    path: Path,
+    question: str | None,
+    memory: str | None,
+    error_rate: float | None,
+    dry_run: bool,
+) -> None:
+    if dry_run:
+        _show(remote, finish(plan_shrink(load_core(path), str(path), memory, error_rate))[1])
+        return
+    with edit_file(path, {}, remote.timeout_seconds) as editor:
+        change, predicted = finish(plan_shrink(editor.core, str(path), memory, error_rate))
+        if change:
+            if question:
+                confirm(question, str(path), lambda: f"holds {predicted.count:,} keys")
+            editor.has_changes = True
+            finish(editor.core.shrink(*change))
+    _show(remote, describe(editor.core, str(path)))
+
+
+def _show(remote: Remote, stats: Stats) -> None:
+    """Print stats with the same fields as a server's."""
+    fields = {each.name: getattr(stats, each.name) for each in dataclasses.fields(stats)}
+    as_on_a_server = vsbbf_client.Stats(**fields, ttl_seconds=None, follow=None)
+    if remote.as_json:
+        output.print_json(as_on_a_server)
+    else:
+        output.print_stats(as_on_a_server, has_traffic=False)
