@@ -1,14 +1,16 @@
-"""Loading files with `vsbbf insert`, into a server that syncs every batch."""
+"""Loading files with `vsbbf insert`, and `vsbbf dedupe` without a server beside awk."""
 
+import filecmp
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from statistics import median
+
+import numpy as np
 
 from benchmarks import load, report, scale, servers
 
@@ -17,6 +19,12 @@ _COMMAND = [sys.executable, "-m", "vsbbf"]
 
 
 def run() -> None:
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
+    _insert()
+    _dedupe()
+
+
+def _insert() -> None:
     report.heading("input", "rate", "the command's peak memory", "target")
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -40,6 +48,7 @@ def run() -> None:
                 runs.append(
                     _measure(
                         [
+                            *_COMMAND,
                             "insert",
                             "load",
                             str(path),
@@ -57,20 +66,56 @@ def run() -> None:
             report.row(
                 f"{keys:,} in {name}", report.per_second(rate), f"{runs[0][1] >> 20} MiB", verdict
             )
-    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
-    seconds = median(_measure(["insert", "--help"])[0] for _ in range(scale.choose(9, 1)))
+    seconds = median(
+        _measure([*_COMMAND, "insert", "--help"])[0] for _ in range(scale.choose(9, 1))
+    )
     report.row("`--help`", f"{seconds:.2f} s", "", f"0.3 s, {'met' if seconds < 0.3 else 'MISSED'}")
 
 
-def _measure(arguments: Iterable[str]) -> tuple[float, int]:
+def _dedupe() -> None:
+    report.heading("lines", "awk", "vsbbf", "speed", "memory", "target")
+    with tempfile.TemporaryDirectory() as folder:
+        lines, theirs, ours = (Path(folder, name) for name in ("lines", "theirs", "ours"))
+        for what, copies in (("distinct", 1), ("each twice", 2)):
+            numbers = np.random.default_rng(0).permutation(KEYS) // copies
+            with lines.open("wb") as file:
+                for part in np.array_split(numbers, 100):
+                    file.write(b"key:%012d\n" * len(part) % tuple(part.tolist()))
+            rounds = [
+                (
+                    _measure(["awk", "!seen[$0]++"], lines, theirs),
+                    _measure([*_COMMAND, "dedupe"], lines, ours),
+                )
+                for _ in range(scale.choose(3, 1))
+            ]
+            if not filecmp.cmp(theirs, ours, shallow=False):
+                raise SystemExit("vsbbf dedupe and awk printed different lines")
+            speed = median(peer[0] / own[0] for peer, own in rounds)
+            memory = median(own[1] / max(peer[1], 1) for peer, own in rounds)
+            sides = (
+                f"{median(run[0] for run in side):.1f} s, {max(run[1] for run in side) >> 20} MiB"
+                for side in zip(*rounds, strict=True)
+            )
+            verdict = "met" if speed >= 3 and memory <= 0.2 else "MISSED"
+            ratios = (f"{speed:.1f}x", f"{memory:.3f}x", f"3x in 0.2x, {verdict}")
+            report.row(f"{KEYS:,}, {what}", *sides, *ratios)
+
+
+def _measure(
+    command: list[str], source: Path = Path(os.devnull), output: Path = Path(os.devnull)
+) -> tuple[float, int]:
     """Seconds from start to exit, and peak memory."""
-    started, peak_bytes = time.perf_counter(), 0
-    quiet = subprocess.DEVNULL
-    with subprocess.Popen([*_COMMAND, *arguments], stdout=quiet, stderr=quiet) as process:
-        while process.poll() is None:
-            with suppress(IndexError):  # it is exiting
-                peak_bytes = servers.memory_bytes(process, "VmHWM")
-            time.sleep(0.005)
+    peak_bytes = 0
+    with source.open("rb") as stdin, output.open("wb") as stdout:
+        started = time.perf_counter()
+        with subprocess.Popen(
+            command, stdin=stdin, stdout=stdout, stderr=subprocess.DEVNULL
+        ) as process:
+            while process.poll() is None:
+                with suppress(IndexError):  # it is exiting
+                    peak_bytes = servers.memory_bytes(process, "VmHWM")
+                time.sleep(0.005)
+        seconds = time.perf_counter() - started
     if process.returncode:
-        raise SystemExit(f"vsbbf {' '.join(arguments)} failed")
-    return time.perf_counter() - started, peak_bytes
+        raise SystemExit(f"{' '.join(command)} failed")
+    return seconds, peak_bytes

@@ -3,12 +3,11 @@
 import gzip
 import json
 import os
-import pty
 import random
+import re
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
 
 import pytest
 import typer
@@ -21,37 +20,10 @@ from tests.support.server import (
     vsbbf,
     wait_until,
 )
+from tests.support.terminal import terminal
 from vsbbf import __version__
 from vsbbf.cli.flags import parse_count, parse_rate, parse_seconds
 from vsbbf.cli.main import app
-
-
-@pytest.fixture
-def run(server):
-    def run(*arguments, code=0, **options):
-        done = vsbbf(*arguments, env={"VSBBF_URL": server.url}, **{"input": ""} | options)
-        assert done.returncode == code, done.stderr
-        assert "Traceback" not in str(done.stderr)
-        return done
-
-    return run
-
-
-@pytest.fixture
-def spawn(server):
-    @contextmanager
-    def spawn(*arguments, **streams):
-        streams = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE) | streams
-        env = environment(VSBBF_URL=server.url, TERM="xterm")
-        with subprocess.Popen(
-            [*COMMAND, *map(str, arguments)], env=env, bufsize=0, **streams
-        ) as process:
-            try:
-                yield process
-            finally:
-                process.kill()
-
-    return spawn
 
 
 def test_values_as_people_type_them():
@@ -134,6 +106,12 @@ def test_mistakes_are_one_line_with_an_exit_code(run, client, name, start, certi
         (4, "https://", ["list", "--url", guarded.url.replace("https", "http")]),
         (5, "--token", ["list", *trusting]),
         (1, "is empty", ["list", "--token-file", os.devnull]),
+        (1, "insert the keys into that, and swap", ["rebuild", name]),
+        (1, "another spec", ["insert", name, "--capacity", "10"]),
+        (2, "NAME, or a filter file with --file", ["insert"]),
+        (2, "SOURCE", ["merge", name]),
+        (2, "--keep-empty needs --rows", ["query", name, "--keep-empty"]),
+        (3, "pass --in-memory", ["dedupe", "packed"]),
         (1, "gzip", ["import", name, tmp_path / "packed"]),
     ]:
         done = run(*arguments, code=code)
@@ -204,25 +182,6 @@ def test_memory_does_not_grow_with_the_input(spawn, client, name):
     assert peaks[1] < peaks[0] + 15e6
 
 
-@contextmanager
-def terminal():
-    """Gives its far end, and a function that returns all that has been written there."""
-    ours, theirs = pty.openpty()
-    os.set_blocking(ours, False)
-    shown = bytearray()
-
-    def screen():
-        with suppress(BlockingIOError):
-            shown.extend(os.read(ours, 1 << 16))
-        return shown.decode(errors="replace")
-
-    try:
-        yield ours, theirs, screen
-    finally:
-        os.close(ours)
-        os.close(theirs)
-
-
 @pytest.mark.parametrize(("answer", "code", "left"), [(b"\n", 1, 1), (b"y\n", 0, 0)])
 def test_a_terminal_is_asked_before_keys_are_lost(spawn, client, name, answer, code, left):
     client.create(name, capacity=9).add("key")
@@ -241,3 +200,99 @@ def test_a_terminal_gets_a_progress_bar(spawn, client, name, tmp_path):
     with terminal() as (_, theirs, screen), spawn("insert", name, tmp_path / "keys", stderr=theirs):
         wait_until(lambda: "inserted 500,000 keys" in screen())
         assert "100%" in screen()
+        assert "the first key is 'key'" in screen()
+
+
+def test_a_published_blocklist_goes_into_a_filter_that_insert_creates(run, client, name):
+    hosts = "# list\n127.0.0.1 localhost\n0.0.0.0 a.example\n0.0.0.0 b.example # ads\n"
+    done = run("insert", name, "--capacity", "1k", "--error-rate", "1e-9", "--json", input=hosts)
+    assert json.loads(done.stdout) == {"keys": 2, "added": 2, "skipped": 1, "over_capacity": False}
+    assert "hosts format" in done.stderr
+    asked = ["a.example", "b.example", "localhost"]
+    assert client.filter(name).contains_many(asked) == [True, True, False]
+    assert run("dedupe", name, input=hosts + "0.0.0.0 c.example\n").stdout == "0.0.0.0 c.example\n"
+
+
+def test_the_sdk_builds_the_same_composite_and_raw_keys(run, client, name):
+    subject = client.create(name, capacity=100, error_rate=1e-9)
+    rows = "tenant,user\n1,ann\n2,ann\n1,ann\n"
+    done = run("dedupe", name, "-c", "tenant", "-c", "user", input=rows)
+    assert done.stdout == "tenant,user\n1,ann\n2,ann\n"
+    assert subject.contains_many(["1\tann", "2\tann", "ann"]) == [True, True, False]
+    names = b"./a\nb\0./\xff\r\0./a\nb\0"
+    assert run("dedupe", name, "-0", input=names, text=False).stdout == b"./a\nb\0./\xff\r\0"
+    assert subject.contains_many(["./a\nb", b"./\xff\r"]) == [True, True]
+
+
+def test_a_suppression_list_is_applied_to_whole_rows(run, client, name):
+    client.create(name, capacity=100, error_rate=1e-9).add("b@x.org")
+    rows = ["id;email;note", '1;a@x.org;"two\nlines"', "2;;none", "3;B@x.org;"]
+    query = ["query", name, "-c", "email", "--lower", "--rows"]
+    for flags, chosen in [([], [0, 3]), (["--absent", "--keep-empty"], [0, 1, 2])]:
+        done = run(*query, *flags, input="\n".join(rows))
+        assert done.stdout == "".join(f"{rows[at]}\n" for at in chosen)
+        assert ("skipped 1 empty value (--keep-empty" in done.stderr) == (not flags)
+
+
+def test_a_dry_run_shows_how_a_file_is_read_and_changes_nothing(run, client, name, tmp_path):
+    (tmp_path / "a.csv.gz").write_bytes(
+        gzip.compress("id;\x1b[2Jmail\n1;zoë\n2;\n".encode("utf-16"))
+    )
+    flags = ["a.csv.gz", "-c", "2", "--header", "--dry-run"]
+    assert json.loads(run("insert", name, *flags, "--capacity", 9, "--json").stdout) == [
+        {
+            "file": "a.csv.gz",
+            "packed_in": "gzip",
+            "encoding": "utf-16-le, by its byte-order mark",
+            "format": "csv, by the file's name",
+            "delimiter": "';'",
+            "header": r"line 1: 'id', '\x1b[2Jmail'",
+            "key": r"column 2 ('\x1b[2Jmail')",
+            "skipped": "up to line 3: 1 empty value",
+            "first_keys": ["zoë"],
+        }
+    ]
+    assert not client.filter(name).exists()
+    assert run("dedupe", *flags).stdout.endswith("first keys  'zoë'\n")
+
+
+@pytest.mark.parametrize(
+    ("command", "ending"),
+    [
+        ("insert", "went in before that, and running this again is safe"),
+        ("query", "came before that, and the output covers only those"),
+        ("dedupe", "may count as seen without having been printed"),
+    ],
+)
+def test_ctrl_c_says_in_whole_sentences_how_far_it_got(spawn, client, name, command, ending):
+    subject = client.create(name, capacity=100)
+    with spawn(command, name) as process:
+        # The fourth batch is sent only when the first has been counted.
+        for sent in range(1, 5):
+            process.stdin.write(b"%d\n" % sent)
+            wait_until(lambda: (s := subject.stats()).inserted_keys + s.queried_keys == sent)  # noqa: B023
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
+        said = process.stderr.read().decode()
+    assert re.fullmatch(
+        rf"vsbbf: interrupted\. \d keys?, up to line \d of stdin, .*{ending}\n", said
+    )
+
+
+def test_bash_completes_commands_flags_and_names(client, name, url):
+    client.create(f"{name}one", capacity=9)
+    client.create(f"{name}$(reboot)", capacity=9)
+    script = f"""
+        eval "$(vsbbf completion bash)"
+        offer() {{
+            COMP_WORDS=(vsbbf "$@"); COMP_CWORD=$#
+            $(complete -p vsbbf | cut -d ' ' -f 5) vsbbf; echo "${{COMPREPLY[@]}}"
+        }}
+        offer ded; offer insert x --dry; offer insert x --format ho; offer query {name}
+    """
+    env = environment(VSBBF_URL=url, PATH=f"{os.path.dirname(sys.executable)}:{os.defpath}")
+    done = subprocess.run(["bash", "-c", script], env=env, capture_output=True, text=True)
+    assert (done.stdout.split(), done.stderr) == (
+        ["dedupe", "--dry-run", "hosts", f"{name}one"],
+        "",
+    )

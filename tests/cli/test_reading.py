@@ -1,20 +1,17 @@
 """Files as people save them give the same keys as a clean one, or a message with the remedy."""
 
-import bz2
 import gzip
-import io
 import json
-import zipfile
+import re
+from contextlib import suppress
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vsbbf.cli.app import ExitError
-from vsbbf.cli.flags import FileFlags
-from vsbbf.cli.reading import raw
-from vsbbf.cli.reading.batches import Tally
-from vsbbf.cli.reading.keys import read_keys
+from vsbbf.cli.flags import Format
+from vsbbf.cli.reading.batches import RecordOptions
 
 KEYS = ["007", "zoë@example.com", 'Doe, J; "Jr"', "1e3"]
 LINES = "".join(f"{key}\n" for key in KEYS)
@@ -37,6 +34,8 @@ CLEAN = {
     ),
     "users.json": (json.dumps(OBJECTS, indent=2), {"column": "User.email"}),
     "keys.json": (json.dumps(KEYS), {}),
+    "body": (json.dumps({"keys": KEYS}, indent=1), {}),
+    "page.json": (json.dumps({"n": 4, "data": OBJECTS}, indent=1), {"column": "data[].user.email"}),
 }
 SAVED = {
     "utf-8": str.encode,
@@ -54,23 +53,6 @@ SAVED = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(name, content, **flags):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        if column := flags.pop("column", None):
-            flags["columns"] = [column] if isinstance(column, str) else column
-        read.tally = Tally()
-        return [
-            key
-            for batch in read_keys(FileFlags([path], **flags), None, read.tally)
-            for key in batch.keys
-        ]
-
-    return read
-
-
 @pytest.mark.parametrize("saved", SAVED)
 @pytest.mark.parametrize("name", CLEAN)
 def test_however_it_was_saved(read, name, saved):
@@ -81,21 +63,7 @@ def test_however_it_was_saved(read, name, saved):
 @given(st.sampled_from([*CLEAN]), st.sampled_from([*SAVED]), st.integers(40, 90))
 def test_wherever_the_blocks_end(read, name, saved, block_bytes):
     text, flags = CLEAN[name]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(raw, "BLOCK_BYTES", block_bytes)
-        patch.setattr(raw, "_FIRST_BYTES", block_bytes)
-        assert read(name, SAVED[saved](text), **flags) == KEYS
-
-
-@given(
-    st.lists(st.integers(-(10**30), 10**30) | st.text('a"\\\n]', min_size=2).map("k{}".format)),
-    st.integers(8, 30),
-)
-def test_a_json_array_cut_anywhere(read, keys, block_bytes):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(raw, "BLOCK_BYTES", block_bytes)
-        patch.setattr(raw, "_FIRST_BYTES", block_bytes)
-        assert read("keys.json", json.dumps(keys)) == [*map(str, keys)]
+    assert read(name, SAVED[saved](text), block_bytes=block_bytes, **flags) == KEYS
 
 
 @pytest.mark.parametrize(
@@ -148,21 +116,13 @@ def test_code_pages_and_joined_files(read, capsys):
     assert "pass --column if this is a table" in capsys.readouterr().err
 
 
-def workbook():
-    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
-        archive.writestr("xl/workbook.xml", "<workbook/>")
-    return file.getvalue()
-
-
 @pytest.mark.parametrize(
     ("name", "content", "column", "message"),
     [
         ("a.txt", LINES.encode("cp1252"), None, "a.txt, line 2: the byte 0xeb.*--encoding cp1252"),
         ("a.txt", "a\nb".encode("utf-16-le"), None, "--encoding utf-16-le"),
-        ("a.xlsx", workbook(), None, "Excel workbook"),
-        ("a.csv", workbook(), "email", "Excel workbook"),
+        ("a.xls", b"\xd0\xcf\x11\xe0", None, "old or encrypted Excel workbook"),
         ("a.xls", "<html><table>", None, "HTML"),
-        ("a.bz2", bz2.compress(b"a"), None, "bzcat"),
         ("a.gz", gzip.compress(b"a\nb\n")[:-5], None, "cut short"),
         ("a.gz", gzip.compress(b"a\nb\n")[:-8] + bytes(8), None, "damaged"),
         ("a.txt", "k" * 17_000_000, None, "line 1: a line is over the limit"),
@@ -179,7 +139,7 @@ def workbook():
         ("a.jsonl", '{"id": 1}\n{"id": 7.0}\n', "id", "line 2: .*a number with a fraction"),
         ("a.jsonl", '{"id": 1}\n{"id": \n{"id": 3}\n{}', "id", "not JSON"),
         ("a.jsonl", '{"id": 1}\n', "mail", "no value has the field 'mail'.*'id'"),
-        ("a.json", '{"keys": ["a"]}', None, "choose one of 'keys'"),
+        ("a.json", '{"ids": ["a"]}', None, r"choose one of 'ids\[\]'"),
         ("a.json", '["a", "b"', None, "cut short"),
         ("a.json", '["a" "b"]\n', None, "not JSON"),
         ("a.json", '["\\ud800"]', None, "lone surrogate"),
@@ -211,7 +171,16 @@ def test_trailing_delimiters_do_not_make_data_a_header(read):
 @pytest.mark.parametrize(
     ("name", "text", "column", "warning"),
     [
-        ("a.tsv", 'id\tsize\n1\t"5 inch\n2\t6"\n', "size", "--no-quotes"),
+        ("a.csv", 'id,size\n1,"5 inch\n2,6"\n', "id", "--no-quotes"),
+        ("a.csv", 'size\n"5 inch\n6"\n', "size", "--no-quotes"),
+        ("a.csv", "id,n\n7,1\n1.23457E+15,2\n", "id", "'1.23457E+15' are numbers that a spread"),
+        ("a.csv", "id;n\n1,23457E+15;2\n", "id", "a spreadsheet has damaged"),
+        ("a.txt", "4e+12\n", None, "a spreadsheet has damaged"),
+        ("a.csv", "id,n\n100234.0,2\n", "id", "given a fraction"),
+        ("a.csv", 'id,n\n#N/A,2\n"=""007""",3\n', "id", "Excel formulas"),
+        ("a.csv", "id,n\n#N/A,2\n", "id", "error values"),
+        ("a.csv", "id,n\n1,2\n# 1 entry\n", "id", "--comment '#'"),
+        ("a.csv", "a,b\nx\ty,z\n", ["a", "b"], "--separator"),
         ("a.csv", "id,name,email\n1,Ann,a@x\n2,b@x\n", "name", "line 3 have fewer than 3 cells"),
         ("a.txt", '"a"\n"b"\n', None, "--format csv"),
     ],
@@ -219,3 +188,221 @@ def test_trailing_delimiters_do_not_make_data_a_header(read):
 def test_what_may_not_be_meant_is_said(read, capsys, name, text, column, warning):
     read(name, text, column=column)
     assert warning in capsys.readouterr().err
+
+
+def test_ordinary_keys_get_no_warning(read, capsys):
+    for keys in (
+        ["user:1", "user:2"],
+        ["2001:db8::1", "10.0.0.1", "1.0", "2e5", "+1 555 0100"],
+        ["https://a.example/?q=1+1#top", "a+1e+15@x.org"],
+        ["Ann Lee", "Bob Roe"],
+        ["x" * 255 + " mustard"],
+    ):
+        assert read("a.txt", "\n".join(keys)) == keys
+    assert capsys.readouterr().err == ""
+
+
+STRAY = 'id\ttitle\n1\t"Untitled\n2\tplain\n3\tRemix 12"\n4\tlast\n'
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        STRAY,
+        STRAY.replace("\t", ","),
+        STRAY.replace("\t", "|"),
+        STRAY.replace("plain\n", "plain\n\n"),
+        'title\tid\n"Untitled\t1\nplain\t2\nRemix 12"\t3\nlast\t4\n',
+        'a\tb\tid\n"x\ty"\t1\nx\ty\t2\nx\ty\t3\nx\ty\t4\n',
+    ],
+)
+def test_rows_do_not_vanish_inside_a_stray_quote(read, text):
+    with pytest.raises(ExitError, match=r"line 2: .*--no-quotes.*--quotes"):
+        read("a.txt", text, column="id")
+    assert read("a.txt", text, column="id", quotes=False) == ["1", "2", "3", "4"]
+
+
+def test_a_value_that_does_span_lines_still_reads(read, capsys):
+    assert read("a.tsv", STRAY, column="id", quotes=True) == ["1", "4"]
+    assert read("a.tsv", 'id\tnote\n1\t"two\nlines"\n2\t\n', column="id") == ["1", "2"]
+    assert capsys.readouterr().err == ""
+    assert read("a.csv", 'id,at\n1,"1 Main St\nTown, ST\nFlat 1, B"\n2,\n', column="id") == [
+        "1",
+        "2",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "flags", "keys"),
+    [
+        (",email\n0,a@x.org\n", "2", {}, ["a@x.org"]),
+        (",email\n0,a@x.org\n", "1", {}, ["0"]),
+        (",,name\n0,1,ann\n", "3", {}, ["ann"]),
+        ("name,\nann,x\nbob,y\n", "1", {}, ["ann", "bob"]),
+        ("e-mail address,,\na@x.org,1,2\n", "1", {}, ["a@x.org"]),
+        ("name\n1,ann\n2,bob\n", "2", {}, ["ann", "bob"]),
+        ("first name,\nann,x\n", "1", {"skip_lines": 0}, ["ann"]),
+        ("Our users,\nid,email\n1,a@x.org\n", "2", {}, ["a@x.org"]),
+        ("Users\n\nid,email\n1,a@x.org\n", "2", {"skip_lines": 2}, ["a@x.org"]),
+    ],
+)
+def test_a_header_is_not_taken_for_a_title(read, text, column, flags, keys):
+    assert read("a.csv", text, column=column, header=True, **flags) == keys
+
+
+def test_lines_keep_their_numbers_after_skipped_ones(read):
+    with pytest.raises(ExitError, match="line 4: this row has 3 cells"):
+        read("a.csv", "x\ny\nid,n\n1,2,3\n", column="id", skip_lines=2, block_bytes=3)
+
+
+def test_a_composite_key_joins_its_cleaned_parts_in_the_order_of_the_flags(read):
+    text = "tenant,user,n\n1, Ann ,x\n2,,x\n,,x\n,bob,x\n"
+    keys = read("a.csv", text, column=["user", "1"], trim=True, lower=True)
+    assert (keys, read.tally.empty) == (["ann\t1", "\t2", "bob\t"], 1)
+    assert read("a.csv", "t,u\n1,ann\n", column=["t", "u"], separator=":") == ["1:ann"]
+    assert read("a.jsonl", '{"t": 1, "u": {"id": "ann"}}\n', column=["t", "u.id"]) == ["1\tann"]
+    with pytest.raises(ExitError, match="no column 'usr'"):
+        read("a.csv", text, column=["tenant", "usr"])
+
+
+def test_comments_in_a_table(read):
+    text = "# note, and more\n" * 150 + '# id,url\n1,a #1\n# a "quote\n2,"b\n# kept"\n# 2 entries\n'
+    assert read("a.csv", text, column=["id", "url"], comments=["#"]) == ["1\ta #1", "2\tb\n# kept"]
+    assert read.tally.empty == 0
+    assert read("a.csv", text, column="1", comments=["#"]) == ["1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("content", "advice", "wrong", "flags", "keys"),
+    [
+        (b"./a\0./b c\0", "pass -0", "--encoding", {"null": True}, ["./a", "./b c"]),
+        (b"./\xff\0./a\r\nb\0", "pass -0", "--enc", {"null": True}, [b"./\xff", b"./a\r\nb"]),
+        (b"a\0b\0", "-0 if NULs .* or else --encoding", "--bytes", {"null": True}, ["a", "b"]),
+        (
+            b"zo\xc3\xab\r\na\xff\r\n",
+            "--bytes",
+            "--enc",
+            {"raw_bytes": True},
+            [b"zo\xc3\xab", b"a\xff"],
+        ),
+        (
+            b"a\xff\nzo\xc3\xab\n",
+            "--bytes",
+            "--enc",
+            {"raw_bytes": True},
+            [b"a\xff", b"zo\xc3\xab"],
+        ),
+        (b"a\nb\0\0\0c\nd\n", "--bytes", "--enc| -0", {"raw_bytes": True}, ["a", "b\0\0\0c", "d"]),
+        (
+            b"a\nzo\xeb\n",
+            "cp1252, this reads 'zoë'.*--bytes",
+            " -0",
+            {"encoding": "cp1252"},
+            ["a", "zoë"],
+        ),
+        *(
+            (
+                "zoë\n語\n".encode(each),
+                f"--encoding {each}",
+                "cp1252| -0",
+                {"encoding": each},
+                ["zoë", "語"],
+            )
+            for each in ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
+        ),
+    ],
+)
+def test_advice_on_bytes_is_right_when_it_is_followed(read, content, advice, wrong, flags, keys):
+    with pytest.raises(ExitError, match=advice) as refusal:
+        read("a.txt", content)
+    assert not re.search(wrong, str(refusal.value))
+    assert read("a.txt", content, **flags) == keys
+
+
+def test_utf8_is_recognised_far_from_the_stray_byte(read, capsys):
+    filler = b"key\n" * 100
+    with pytest.raises(ExitError, match=r"line 102: .*the rest is, so mend this line"):
+        read("a.txt", "zoë\n".encode() + filler + b"\xff\n", block_bytes=64)
+    read("a.txt", b"\xff\n" + filler + "zoë\n".encode(), block_bytes=64, encoding="cp1252")
+    assert "would garble its accents" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"delimiter": "::"}, "one character, tab or whitespace"),
+        ({"format": "hosts", "column": "1"}, "--format hosts has no columns"),
+        ({"null": True, "column": "1"}, "-0 reads lists"),
+        ({"raw_bytes": True, "encoding": "cp1252"}, "either --bytes or --encoding"),
+        ({"comments": [""]}, "--comment needs"),
+        ({"skip_lines": -1}, "negative"),
+    ],
+)
+def test_flags_that_make_no_sense(read, flags, message):
+    with pytest.raises(ExitError, match=message) as refusal:
+        read("a.txt", "a\n", **flags)
+    assert refusal.value.exit_code == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "keys"),
+    [
+        ("a.jsonl", '"a"\n"b"\n17\n', ["a", "b", "17"]),
+        ("a.ndjson", '17\n"a"\n', ["17", "a"]),
+        ("a.json", '["a", "b"]', ["a", "b"]),
+        ("a.jsonl", '{"keys": ["a"]}\n{"keys": ["b"]}\n', ["a", "b"]),
+        ("a.csv", '"a"\n"b, c"\n', ["a", "b, c"]),
+        ("a.tsv", '"a"\nb\n', ["a", "b"]),
+        ("a.txt", '"a"\n"b"\n', ['"a"', '"b"']),
+        ("hosts", "0.0.0.0 a.example\n", ["a.example"]),
+        ("a.txt", "||a.example^\n", ["a.example"]),
+    ],
+)
+def test_one_file_gives_the_same_keys_to_every_command(read, name, text, keys):
+    for records in (None, RecordOptions(keep=True), RecordOptions(keep=True, whole_rows=True)):
+        assert read(name, text, records=records) == keys
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("a.csv", "a,b\n1,2\n"), ("a.jsonl", '{"a": 1}\n{"a": 2}\n'), ("log", '{"a": 1}\nplain\n')],
+)
+def test_dedupe_takes_whole_lines_only_where_the_others_ask_for_a_column(read, name, text):
+    assert read(name, text, records=RecordOptions(whole_rows=True)) == text.splitlines()
+    with pytest.raises(ExitError, match=r"--column|--field"):
+        read(name, text)
+
+
+def test_rows_without_a_key_can_be_kept(read):
+    keeping = RecordOptions(keep=True, keep_empty=True)
+    assert read("a.csv", "id,n\n,1\n7,2\n ,3\n", column="id", records=keeping) == ["7"]
+    assert (read.records, read.batches[0].has_key) == ([",1", "7,2", " ,3"], [False, True, False])
+    assert read.tally.empty == 0
+
+
+@given(
+    st.lists(st.sampled_from([*'ab1,;\t "\n\r#:[]{}\0é', "\n\n", '"keys":', "0.0.0.0 ", "||"])),
+    st.sampled_from(["a.txt", "a.csv", "a.tsv", "a.json", "a.jsonl"]),
+    st.sampled_from([None, "1", "2", "a", "a[]", ["a", "b"], ["2", "a"]]),
+    st.fixed_dictionaries(
+        {},
+        optional={
+            "header": st.booleans(),
+            "comments": st.just(["#"]),
+            "delimiter": st.sampled_from(["whitespace", ":"]),
+            "skip_lines": st.just(1),
+            "raw_bytes": st.just(True),
+            "format": st.sampled_from(Format),
+            "records": st.builds(RecordOptions, st.just(True), st.booleans(), st.booleans()),
+        },
+    ),
+)
+@settings(max_examples=400)
+def test_any_text_gives_keys_with_their_records_or_a_message(read, parts, name, column, flags):
+    with suppress(ExitError):
+        read(name, "".join(parts), column=column, **flags)
+        for batch in read.batches:
+            assert all(key.strip() for key in batch.keys)
+            if "records" in flags:
+                has_key = batch.has_key or [True] * len(batch.keys)
+                assert (len(batch.records), sum(has_key)) == (len(has_key), len(batch.keys))

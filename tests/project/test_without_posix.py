@@ -14,7 +14,7 @@ import asyncio, ctypes, mmap, os, select, signal, socket, subprocess, sys, time,
 for name in "fcntl grp pwd resource termios tty uvloop vsbbf.kernel._native".split():
     sys.modules[name] = None
 for module, names in {
-    os: "chown fdatasync fork getuid mkfifo register_at_fork sysconf",
+    os: "chown fdatasync fork getuid mkfifo O_NOFOLLOW register_at_fork sysconf",
     mmap: " ".join(name for name in dir(mmap) if name.startswith(("MAP_", "MADV_", "PROT_"))),
     time: "clock_gettime CLOCK_BOOTTIME CLOCK_MONOTONIC",
     signal: "SIGPIPE SIGHUP SIGALRM",
@@ -52,6 +52,14 @@ def test_the_client_commands_work_and_the_server_says_what_it_needs(server, clie
     assert (done.stdout, done.stderr) == ("a\nb\n", "")
     assert run(command, "plan", "--capacity", "1M").returncode == 0
     assert "needs Linux or macOS" in one_line(run(command, "serve"))
+
+
+def test_a_filter_file_can_be_changed_by_one_command_at_a_time(tmp_path):
+    command = ["import vsbbf.__main__", "dedupe", "--file", "f", "--capacity", "9"]
+    assert run(*command, input="a\n", cwd=tmp_path).stdout == "a\n"
+    assert run(*command, input="a\nb\n", cwd=tmp_path).stdout == "b\n"
+    (tmp_path / ".f.lock").touch()
+    assert "still changing" in one_line(run(*command, "--timeout", "0", input="", cwd=tmp_path))
 
 
 def test_uvloop_is_not_asked_for_on_windows():

@@ -90,7 +90,7 @@ class Tally:
 
 
 @dataclass(slots=True)
-class Source:
+class InputFile:
     """Describes one file while it is being read."""
 
     label: str

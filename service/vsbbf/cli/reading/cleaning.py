@@ -6,7 +6,7 @@ from itertools import compress
 from operator import ne
 from typing import NamedTuple
 
-from vsbbf.cli.reading.batches import Cells, KeyBatch, Source, UnreadableError
+from vsbbf.cli.reading.batches import Cells, InputFile, KeyBatch, UnreadableError
 from vsbbf.errors import quote
 
 _ASCII_SPACES = " \t\r\v\f\x1c\x1d\x1e\x1f"
@@ -38,7 +38,7 @@ class _Column(NamedTuple):
     has_raw_bytes: bool
 
 
-def make_keys(cells: Cells, source: Source) -> KeyBatch:
+def make_keys(cells: Cells, source: InputFile) -> KeyBatch:
     records = (cells.records or cells.columns[0]) if source.records.keep else None
     columns = [_clean(values, source) for values in cells.columns]
     keys = _join(columns, source) if len(columns) > 1 else columns[0].values
@@ -54,7 +54,7 @@ def make_keys(cells: Cells, source: Source) -> KeyBatch:
     return KeyBatch(keys, cells.line, source.label, records, has_key, cells.heading, has_raw_bytes)
 
 
-def _join(columns: list[_Column], source: Source) -> list[str]:
+def _join(columns: list[_Column], source: InputFile) -> list[str]:
     separator = source.flags.separator
     source.understood["joined by"] = quote(separator)
     if separator and "joined" not in source.tally.said:
@@ -68,7 +68,7 @@ def _join(columns: list[_Column], source: Source) -> list[str]:
     return list(map(separator.join, zip(*(column.values for column in columns), strict=True)))
 
 
-def _clean(values: list[str], source: Source) -> _Column:
+def _clean(values: list[str], source: InputFile) -> _Column:
     joined, is_filled, has_raw_bytes = "\n".join(values), None, False
     if _may_have_spaces(joined, len(values)) or not all(values):
         values, is_filled = _clean_spaces(values, source)
@@ -82,7 +82,7 @@ def _clean(values: list[str], source: Source) -> _Column:
     return _Column(values, is_filled, has_raw_bytes)
 
 
-def _warn_of_damage(joined: str, source: Source) -> None:
+def _warn_of_damage(joined: str, source: InputFile) -> None:
     while patterns := [each for each in _DAMAGE if each not in source.tally.said]:
         # One search for all, from a fixed character, is several times quicker than one for each.
         any_damage = "|".join(f"({each})" for each in patterns)
@@ -98,7 +98,7 @@ def _may_have_spaces(joined: str, values: int) -> bool:
     return not plain or joined.count("\n") >= values
 
 
-def _clean_spaces(values: list[str], source: Source) -> tuple[list[str], list[bool] | None]:
+def _clean_spaces(values: list[str], source: InputFile) -> tuple[list[str], list[bool] | None]:
     trimmed = list(map(str.strip, values))
     if not (source.flags.trim or "spaces" in source.tally.said) and values != trimmed:
         padded = compress(values, map(ne, values, trimmed))
@@ -112,7 +112,7 @@ def _clean_spaces(values: list[str], source: Source) -> tuple[list[str], list[bo
     return trimmed if source.flags.trim else values, is_filled
 
 
-def _check_surrogates(joined: str, source: Source) -> bool:
+def _check_surrogates(joined: str, source: InputFile) -> bool:
     """Return whether there are any surrogates, which may only stand for raw bytes."""
     if not _SURROGATE.search(joined):
         return False
@@ -122,7 +122,7 @@ def _check_surrogates(joined: str, source: Source) -> bool:
     raise UnreadableError(f"a key is not valid Unicode: it has a lone surrogate{remedy}")
 
 
-def _compose_accents(values: list[str], joined: str, source: Source) -> list[str]:
+def _compose_accents(values: list[str], joined: str, source: InputFile) -> list[str]:
     if unicodedata.is_normalized("NFC", joined):
         return values
     if source.flags.nfc:

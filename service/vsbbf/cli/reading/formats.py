@@ -9,11 +9,11 @@ difference is `RecordOptions.whole_rows`, which only applies where other command
 
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import PurePath
 
 from vsbbf.cli.flags import Format
-from vsbbf.cli.reading.batches import Source, UnreadableError
+from vsbbf.cli.reading.batches import InputFile, UnreadableError
 from vsbbf.cli.reading.json_fields import is_request_body
 from vsbbf.cli.reading.layout import has_several_columns
 from vsbbf.cli.reading.lists import DOMAIN, Skipped, hosts_keys, without_comment
@@ -21,6 +21,7 @@ from vsbbf.errors import quote
 
 _SAMPLE_CHARS = 256 << 10
 _SAMPLE_ENTRIES = 20
+_SAMPLE_ENTRY_CHARS = 1000
 
 _FORMAT_BY_SUFFIX = {
     ".csv": Format.csv,
@@ -33,7 +34,8 @@ _FORMAT_BY_SUFFIX = {
 _JSON = re.compile(r"""\s*(?:\{\s*"|\[\s*(?:["{]|\]\s*\Z|-?\d+\s*(?:,|\]\s*\Z)))""")
 _JSON_KEY = re.compile(r'\s*(?:"|(?:-?\d+|null)(?:\s|\Z))')
 _MARKUP = re.compile(r"\s*<(?:\?xml|!doctype|html|table)", re.I)
-_PREAMBLE = re.compile(r"\s*(?:[#!][\s#!]|127\.0\.0\.1\s+localhost)")
+_JSON_OPENING = re.compile(r'\s*(?:\[\s*|\{\s*(?:"[^"\n]*(?:"\s*(?::\s*)?)?)?)')
+_PREAMBLE = re.compile(r"\s*(?:[#!](?:\W|\S+[ \t])|127\.0\.0\.1\s+localhost)")
 _ADBLOCK_TITLE = re.compile(r"\s*\[Adblock\b", re.I)
 _BLOCKED = r"(?:0\.0\.0\.0|127\.0\.0\.1|::1?)[ \t]"
 _ENTRY_BY_FORMAT = {
@@ -77,7 +79,9 @@ column is spared, and each pattern starts with a fixed character, which `re` fin
 """
 
 
-def choose_format(name: str, texts: Iterator[str], source: Source) -> tuple[Format, Iterator[str]]:
+def choose_format(
+    name: str, texts: Iterator[str], source: InputFile
+) -> tuple[Format, Iterator[str]]:
     """Return the format of a text, and the text again from its start."""
     start = next(texts, "")
     if source.flags.format or source.flags.null:
@@ -86,7 +90,7 @@ def choose_format(name: str, texts: Iterator[str], source: Source) -> tuple[Form
         named = _FORMAT_BY_SUFFIX.get(suffix := PurePath(name).suffix.lower())
         if _MARKUP.match(start) and (source.flags.columns or suffix in (".csv", ".xls", ".xlsx")):
             raise UnreadableError("this is HTML or XML: save it as CSV")
-        while _may_be_only_preamble(start) and (more := next(texts, "")):
+        while _is_too_short(start) and (more := next(texts, "")):
             start += more
         format = _guess_format(named, start, source)
         reason = "by the file's name" if format == named else "by the content"
@@ -100,15 +104,19 @@ def choose_format(name: str, texts: Iterator[str], source: Source) -> tuple[Form
     return format, texts
 
 
-def _may_be_only_preamble(start: str) -> bool:
+def _is_too_short(start: str) -> bool:
     """Return whether a pipe has yet to deliver the first entry, which decides the format."""
-    whole = start[: start.rfind("\n") + 1]
-    if len(start) >= _SAMPLE_CHARS or _JSON.match(start):
+    if len(start) >= _SAMPLE_CHARS:
         return False
-    return not whole or (bool(_PREAMBLE.match(start)) and not _first_entries(whole, ()))
+    if _JSON_OPENING.fullmatch(start):
+        return True
+    whole_lines = start[: start.rfind("\n") + 1]
+    if _PREAMBLE.match(start):
+        return not _first_entries(whole_lines, ())
+    return not (whole_lines or _JSON.match(start))
 
 
-def _guess_format(named: Format | None, start: str, source: Source) -> Format:
+def _guess_format(named: Format | None, start: str, source: InputFile) -> Format:
     flags = source.flags
     is_json = named in (Format.json, Format.jsonl) or bool(_JSON.match(start))
     if flags.columns or flags.delimiter or flags.header:
@@ -138,7 +146,7 @@ def _guess_format(named: Format | None, start: str, source: Source) -> Format:
     return Format.lines
 
 
-def _needs_a_column(named: Format | None, is_json: bool, start: str, source: Source) -> bool:
+def _needs_a_column(named: Format | None, is_json: bool, start: str, source: InputFile) -> bool:
     if named in (Format.csv, Format.tsv):
         return has_several_columns(start.split("\n"), named, source)
     if named == Format.jsonl and start.lstrip().startswith("["):
@@ -152,17 +160,18 @@ def _needs_a_column(named: Format | None, is_json: bool, start: str, source: Sou
 
 def _first_entries(start: str, markers: tuple[str, ...]) -> list[str]:
     """Return the first lines that are not blank, a comment, or the preamble of a hosts file."""
-    entries: list[str] = []
-    for line in start[:_SAMPLE_CHARS].split("\n"):
-        entry = without_comment(line, markers).strip()[:1000]
-        if entry and entry[0] not in "#!;" and hosts_keys(entry) != Skipped.own_name:
-            entries.append(entry)
-            if len(entries) == _SAMPLE_ENTRIES:
-                break
-    return entries
+
+    def entries_in(lines: list[str]) -> list[str]:
+        entries = (without_comment(line, markers).strip()[:_SAMPLE_ENTRY_CHARS] for line in lines)
+        listed = (each for each in entries if each and each[0] not in "#!;")
+        others = (each for each in listed if hosts_keys(each) != Skipped.own_name)
+        return list(islice(others, _SAMPLE_ENTRIES))
+
+    *whole_lines, maybe_cut = start[:_SAMPLE_CHARS].split("\n")
+    return entries_in(whole_lines) or entries_in([maybe_cut])
 
 
-def _with_advice(start: str, texts: Iterator[str], source: Source) -> Iterator[str]:
+def _with_advice(start: str, texts: Iterator[str], source: InputFile) -> Iterator[str]:
     """Pass on the text of plain lines, and warn if they may be something else."""
     markers, otherwise = source.flags.comment_markers, "or --format lines if these are the keys"
     entries = _first_entries(start, markers)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import chain, islice
 
-from vsbbf.cli.reading.batches import Cells, Source, UnreadableError
+from vsbbf.cli.reading.batches import Cells, InputFile, UnreadableError
 from vsbbf.cli.reading.json_scanner import JsonScanner, rest_of_path
 from vsbbf.cli.reading.layout import normalize_name
 from vsbbf.errors import quote, quote_several
@@ -26,7 +26,7 @@ def is_request_body(start: str) -> bool:
     return bool(_REQUEST_BODY.match(start))
 
 
-def read_json(texts: Iterator[str], source: Source) -> Iterator[Cells]:
+def read_json(texts: Iterator[str], source: InputFile) -> Iterator[Cells]:
     start = next(texts, "")
     fields = source.flags.columns or (["keys[]"] if is_request_body(start) else [])
     source.understood["key"] = " and ".join(map(quote, fields)) or "each value"
@@ -62,7 +62,7 @@ def _is_enough(unmatched: int, is_end: bool) -> bool:
 
 
 def _parse_fields(
-    fields: list[str], start: str, source: Source
+    fields: list[str], start: str, source: InputFile
 ) -> tuple[list[str], list["_Picker"]]:
     """Return the paths of the lists that the fields share, and a picker for each field's rest."""
     shared: set[tuple[str, ...]] = set()
@@ -84,7 +84,7 @@ def _parse_fields(
 class _Picker:
     """Takes one field out of each item. `prefix` is the part of the field that leads to those."""
 
-    def __init__(self, prefix: str, path: str, source: Source) -> None:
+    def __init__(self, prefix: str, path: str, source: InputFile) -> None:
         self.unmatched = 0
         """This counts how many items have lacked the field, until one has it."""
         self.error_text = ""

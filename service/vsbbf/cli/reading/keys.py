@@ -14,7 +14,14 @@ from typing import IO
 from vsbbf.cli.app import ExitError, say
 from vsbbf.cli.flags import WHITESPACE, FileFlags, Format
 from vsbbf.cli.reading import archives, raw
-from vsbbf.cli.reading.batches import Cells, KeyBatch, RecordOptions, Source, Tally, UnreadableError
+from vsbbf.cli.reading.batches import (
+    Cells,
+    InputFile,
+    KeyBatch,
+    RecordOptions,
+    Tally,
+    UnreadableError,
+)
 from vsbbf.cli.reading.cleaning import make_keys
 from vsbbf.cli.reading.formats import choose_format
 from vsbbf.cli.reading.json_fields import read_json
@@ -43,13 +50,13 @@ def read_keys(
 
 def read_files(
     flags: FileFlags, keys: list[str] | None, tally: Tally, records: RecordOptions
-) -> list[tuple[Source, Iterator[KeyBatch]]]:
+) -> list[tuple[InputFile, Iterator[KeyBatch]]]:
     """Do as `read_keys` does, with an iterator for each file."""
     flags, paths = _checked(flags), flags.files or [STDIN]
 
-    def source(label: str) -> Source:
+    def source(label: str) -> InputFile:
         allows_raw_bytes = flags.raw_bytes or (flags.null and not flags.encoding)
-        return Source(label, flags, records, tally, allows_raw_bytes)
+        return InputFile(label, flags, records, tally, allows_raw_bytes)
 
     if keys:
         if flags.files:
@@ -97,7 +104,7 @@ def _checked(flags: FileFlags) -> FileFlags:
 
 
 @contextmanager
-def _reporting(source: Source) -> Iterator[None]:
+def _reporting(source: InputFile) -> Iterator[None]:
     try:
         yield
     except UnreadableError as error:
@@ -105,7 +112,7 @@ def _reporting(source: Source) -> Iterator[None]:
         raise ExitError(f"{place}: {error}") from None
 
 
-def _read_file(path: Path, source: Source) -> Iterator[KeyBatch]:
+def _read_file(path: Path, source: InputFile) -> Iterator[KeyBatch]:
     tally, earlier_bytes = source.tally, source.tally.read_bytes
     with ExitStack() as stack, _reporting(source):
         if path == STDIN:
@@ -128,7 +135,7 @@ def _read_bytes(
     name: str,
     blocks: Iterator[bytes],
     seekable: IO[bytes] | None,
-    source: Source,
+    source: InputFile,
     outer: list[Container],
 ) -> Iterator[Cells]:
     """Read content of any kind. `outer` lists the containers that it was inside."""
@@ -149,7 +156,7 @@ def _read_bytes(
 
 
 def _read_seekable(
-    kind: Container, file: IO[bytes], source: Source, outer: list[Container]
+    kind: Container, file: IO[bytes], source: InputFile, outer: list[Container]
 ) -> Iterator[Cells]:
     if kind == Container.parquet:
         yield from read_parquet(file, source)
@@ -165,7 +172,7 @@ def _read_seekable(
             yield from _read_bytes(name, blocks, None, source, [*outer, kind])
 
 
-def _read_text(name: str, blocks: Iterator[bytes], source: Source) -> Iterator[Cells]:
+def _read_text(name: str, blocks: Iterator[bytes], source: InputFile) -> Iterator[Cells]:
     format, texts = choose_format(name, skip_lines(decode(blocks, source), source), source)
     if format in _JSON:
         return read_json(texts, source)

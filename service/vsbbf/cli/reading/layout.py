@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from vsbbf.cli.flags import WHITESPACE, FileFlags, Format
-from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Source, UnreadableError
+from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, InputFile, UnreadableError
 from vsbbf.cli.reading.lists import without_comment
 from vsbbf.errors import quote, quote_several
 
@@ -87,12 +87,12 @@ def is_declaration(line: str) -> bool:
     return bool(_DECLARATION.fullmatch(line))
 
 
-def has_several_columns(lines: list[str], format: Format, source: Source) -> bool:
+def has_several_columns(lines: list[str], format: Format, source: InputFile) -> bool:
     tables = _tables(sample_of(lines, source.flags), source.flags)
     return _width(tables[_likely_delimiters(tables, format)[0]]) > 1
 
 
-def find_layout(sample: list[str], format: Format, source: Source) -> Layout:
+def find_layout(sample: list[str], format: Format, source: InputFile) -> Layout:
     flags = source.flags
     tables = _tables(sample, flags)
     delimiters = _likely_delimiters(tables, format)
@@ -111,7 +111,9 @@ def find_layout(sample: list[str], format: Format, source: Source) -> Layout:
         raise
 
 
-def choose_columns(tables: dict[str, list[Row]], delimiters: list[str], source: Source) -> Layout:
+def choose_columns(
+    tables: dict[str, list[Row]], delimiters: list[str], source: InputFile
+) -> Layout:
     """Find the header and the key columns, given the rows that each delimiter would make."""
     wanted, (delimiter, *rivals) = source.flags.columns or [], delimiters
     if not (rows := tables[delimiter]):
@@ -141,7 +143,7 @@ def choose_columns(tables: dict[str, list[Row]], delimiters: list[str], source: 
     return _described(Layout(delimiter, columns, width, header), source)
 
 
-def _described(layout: Layout, source: Source) -> Layout:
+def _described(layout: Layout, source: InputFile) -> Layout:
     header = layout.header
     source.understood["header"] = (
         f"line {source.skipped_lines + header.end_line}: {quote_several(header.cells)}"
@@ -233,7 +235,7 @@ def _numbered(column: str, width: int) -> int | None:
     return int(column) - 1 if is_number else None
 
 
-def _header_row(rows: list[Row], columns: list[int], source: Source) -> Row:
+def _header_row(rows: list[Row], columns: list[int], source: InputFile) -> Row:
     """Return the row that --header stands for, which is the first unless that is clearly a title.
 
     To take a header for a title would lose the first key, while the reverse only adds one.
@@ -253,7 +255,7 @@ def _header_row(rows: list[Row], columns: list[int], source: Source) -> Row:
     return first
 
 
-def _mention_title(rows: list[Row], header: Row, source: Source) -> None:
+def _mention_title(rows: list[Row], header: Row, source: InputFile) -> None:
     if above := rows.index(header):
         source.warn(
             "title",
@@ -263,7 +265,7 @@ def _mention_title(rows: list[Row], header: Row, source: Source) -> None:
 
 
 def _by_names(
-    tables: dict[str, list[Row]], wanted: list[str], width: int, source: Source
+    tables: dict[str, list[Row]], wanted: list[str], width: int, source: InputFile
 ) -> Layout | None:
     """Find the header that has these names. Among them, a number up to `width` is a position.
 

@@ -6,7 +6,7 @@ from enum import StrEnum
 from functools import cache
 
 from vsbbf.cli.flags import Format
-from vsbbf.cli.reading.batches import Cells, Source, UnreadableError
+from vsbbf.cli.reading.batches import Cells, InputFile, UnreadableError
 from vsbbf.errors import quote
 
 DOMAIN = r"(?:[\w-]++\.)++[^\W\d_][\w-]*+"
@@ -71,7 +71,7 @@ def _comment_start(markers: tuple[str, ...]) -> re.Pattern[str]:
     return re.compile(rf"(?<!\S)(?:{'|'.join(map(re.escape, markers))})")
 
 
-def read_lines(blocks: Iterator[list[str]], source: Source) -> Iterator[Cells]:
+def read_lines(blocks: Iterator[list[str]], source: InputFile) -> Iterator[Cells]:
     done, markers = source.skipped_lines, source.flags.comment_markers
     source.understood["key"] = "each line, up to a comment" if markers else "each whole line"
     for lines in blocks:
@@ -84,7 +84,7 @@ def read_lines(blocks: Iterator[list[str]], source: Source) -> Iterator[Cells]:
         yield Cells([[without_comment(line, markers) for line in lines]], done, lines)
 
 
-def read_list(blocks: Iterator[list[str]], format: Format, source: Source) -> Iterator[Cells]:
+def read_list(blocks: Iterator[list[str]], format: Format, source: InputFile) -> Iterator[Cells]:
     find_keys, source.understood["key"] = _LISTS[format]
     done, markers = source.skipped_lines, source.flags.comment_markers
     for lines in blocks:
@@ -111,7 +111,7 @@ def read_list(blocks: Iterator[list[str]], format: Format, source: Source) -> It
         yield Cells([keys], done, records)
 
 
-def _skip(line: str, number: int, reason: Skipped, format: Format, source: Source) -> None:
+def _skip(line: str, number: int, reason: Skipped, format: Format, source: InputFile) -> None:
     if reason == Skipped.foreign:
         if source.flags.format is None:
             raise UnreadableError(

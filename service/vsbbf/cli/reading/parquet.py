@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import IO, Any
 
-from vsbbf.cli.reading.batches import Cells, Source, UnreadableError
+from vsbbf.cli.reading.batches import Cells, InputFile, UnreadableError
 from vsbbf.cli.reading.layout import Row, choose_columns
 from vsbbf.cli.reading.table import format_row
 from vsbbf.errors import quote
@@ -15,7 +15,7 @@ _BATCH_ROWS = 16_384
 _BUFFER_BYTES = 1 << 20
 
 
-def read_parquet(file: IO[bytes], source: Source) -> Iterator[Cells]:
+def read_parquet(file: IO[bytes], source: InputFile) -> Iterator[Cells]:
     try:
         arrow, parquet = import_module("pyarrow"), import_module("pyarrow.parquet")
     except ImportError:
@@ -32,7 +32,7 @@ def read_parquet(file: IO[bytes], source: Source) -> Iterator[Cells]:
         ) from None
 
 
-def _read_columns(arrow: Any, reader: Any, source: Source) -> Iterator[Cells]:
+def _read_columns(arrow: Any, reader: Any, source: InputFile) -> Iterator[Cells]:
     source.understood["format"], source.allows_raw_bytes = "Parquet", True
     schema = _flattened(arrow, reader.schema_arrow.empty_table()).schema
     with_header = replace(source, flags=replace(source.flags, header=True, skip_lines=None))

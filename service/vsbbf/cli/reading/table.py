@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from vsbbf.cli.flags import WHITESPACE, Format
-from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Cells, Source, UnreadableError
+from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Cells, InputFile, UnreadableError
 from vsbbf.cli.reading.layout import Layout, find_layout, is_declaration, sample_of, split_rows
 from vsbbf.errors import quote
 
@@ -17,7 +17,7 @@ def format_row(cells: Iterable[str]) -> str:
     return line.getvalue().removesuffix("\r\n")
 
 
-def read_table(blocks: Iterator[list[str]], format: Format, source: Source) -> Iterator[Cells]:
+def read_table(blocks: Iterator[list[str]], format: Format, source: InputFile) -> Iterator[Cells]:
     first: list[str] = []
     layout = None
     while layout is None:
@@ -46,11 +46,11 @@ def read_table(blocks: Iterator[list[str]], format: Format, source: Source) -> I
         raise UnreadableError("a quote is never closed: mend it, or pass --no-quotes", done + 1)
 
 
-def _is_row(line: str, source: Source) -> bool:
+def _is_row(line: str, source: InputFile) -> bool:
     return bool(line.strip()) and not line.lstrip().startswith(source.flags.comment_markers)
 
 
-def _read_rows(lines: list[str], before: int, layout: Layout, source: Source) -> Cells:
+def _read_rows(lines: list[str], before: int, layout: Layout, source: InputFile) -> Cells:
     """Read these lines, and stop before a last row that goes on beyond them."""
     columns: list[list[str]] = [[] for _ in layout.columns]
     takers = [(at, column.append) for at, column in zip(layout.columns, columns, strict=True)]
@@ -77,7 +77,7 @@ def _read_rows(lines: list[str], before: int, layout: Layout, source: Source) ->
 
 
 def _check_row(
-    cells: list[str], lines: list[str], number: int, layout: Layout, source: Source
+    cells: list[str], lines: list[str], number: int, layout: Layout, source: InputFile
 ) -> None:
     """Check a row that has an unusual number of cells, or spans several lines."""
     width, parts = layout.width, [cells[at] for at in layout.columns if at < len(cells)]
@@ -113,7 +113,7 @@ def _check_row(
         )
 
 
-def _check_quotes(lines: list[str], number: int, layout: Layout, source: Source) -> None:
+def _check_quotes(lines: list[str], number: int, layout: Layout, source: InputFile) -> None:
     """Catch a stray quote, which hides everything up to the next one inside a single value.
 
     Its sign is that most of the lines would be whole rows if quotes meant nothing.

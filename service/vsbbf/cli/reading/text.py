@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
 
-from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Source, UnreadableError
+from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, InputFile, UnreadableError
 from vsbbf.errors import quote
 
 _ENCODING_BY_BOM = {
@@ -21,7 +21,7 @@ _DOS_END = "\x1a"
 _KEEP_BYTES = "--bytes to take the keys' bytes as they are"
 
 
-def decode(blocks: Iterator[bytes], source: Source) -> Iterator[str]:
+def decode(blocks: Iterator[bytes], source: InputFile) -> Iterator[str]:
     """Yield the text. With -0 it is left as it is, since a key may then hold any line end."""
     flags, first = source.flags, next(blocks, b"")
     marks = {} if flags.null else _ENCODING_BY_BOM
@@ -54,7 +54,7 @@ def decode(blocks: Iterator[bytes], source: Source) -> Iterator[str]:
             yield text
 
 
-def skip_lines(texts: Iterator[str], source: Source) -> Iterator[str]:
+def skip_lines(texts: Iterator[str], source: InputFile) -> Iterator[str]:
     left, line_end = source.skipped_lines, source.flags.line_end
     for text in texts:
         if left:
@@ -65,7 +65,7 @@ def skip_lines(texts: Iterator[str], source: Source) -> Iterator[str]:
             yield text
 
 
-def whole_lines(texts: Iterator[str], source: Source) -> Iterator[list[str]]:
+def whole_lines(texts: Iterator[str], source: InputFile) -> Iterator[list[str]]:
     """Yield blocks of lines without their ends."""
     rest, done = "", source.skipped_lines
     for text in texts:

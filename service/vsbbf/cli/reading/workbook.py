@@ -13,7 +13,7 @@ from typing import IO, Any
 import openpyxl
 from openpyxl.utils.escape import unescape
 
-from vsbbf.cli.reading.batches import Cells, Source, UnreadableError
+from vsbbf.cli.reading.batches import Cells, InputFile, UnreadableError
 from vsbbf.cli.reading.layout import (
     MAX_SAMPLE_LINES,
     SAMPLE_ROWS,
@@ -33,7 +33,7 @@ _EXACT_DIGITS = 15
 _PLAIN_NUMBER_FORMAT = re.compile(r"General|@|0+")
 
 
-def read_workbook(file: IO[bytes], source: Source) -> Iterator[Cells]:
+def read_workbook(file: IO[bytes], source: InputFile) -> Iterator[Cells]:
     # openpyxl warns of features that it would lose on saving, and nothing is saved here.
     warnings.filterwarnings("ignore", module="openpyxl")
     _check_size(file)
@@ -93,7 +93,7 @@ def _has_values(sheet: Any) -> bool:
     return any(cell.value is not None for row in _rows_of(sheet) for cell in row)
 
 
-def _read_sheet(rows: Iterator[tuple[Any, ...]], source: Source) -> Iterator[Cells]:
+def _read_sheet(rows: Iterator[tuple[Any, ...]], source: InputFile) -> Iterator[Cells]:
     first: list[tuple[Any, ...]] = []
     sample: list[Row] = []
     for row in rows:
@@ -152,7 +152,7 @@ def _text(cell: Any) -> str:
     return str(value)
 
 
-def _key_text(cell: Any, source: Source) -> str:
+def _key_text(cell: Any, source: InputFile) -> str:
     text = _text(cell)
     if isinstance(cell.value, str | bool | None):
         return text

@@ -2,7 +2,7 @@
 
 from vsbbf.cli.flags import FileFlags
 from vsbbf.cli.output import print_json, print_table
-from vsbbf.cli.reading.batches import KeyBatch, RecordOptions, Source, Tally
+from vsbbf.cli.reading.batches import InputFile, KeyBatch, RecordOptions, Tally
 from vsbbf.cli.reading.keys import read_files
 from vsbbf.cli.streaming.printing import describe_skipped
 
@@ -32,7 +32,7 @@ def preview(
         print_json(described)
 
 
-def _facts(source: Source, lines: int) -> dict[str, str]:
+def _facts(source: InputFile, lines: int) -> dict[str, str]:
     facts = {"file": source.label}
     facts |= {name: source.understood[name] for name in _ASPECTS if name in source.understood}
     if skipped := "; ".join(describe_skipped(source.tally)):
