@@ -210,7 +210,9 @@ def test_a_published_blocklist_goes_into_a_filter_that_insert_creates(run, clien
     assert "hosts format" in done.stderr
     asked = ["a.example", "b.example", "localhost"]
     assert client.filter(name).contains_many(asked) == [True, True, False]
-    assert run("dedupe", name, input=hosts + "0.0.0.0 c.example\n").stdout == "0.0.0.0 c.example\n"
+    more = hosts + "0.0.0.0 c.example\n"
+    assert run("dedupe", name, "--format", "hosts", input=more).stdout == "0.0.0.0 c.example\n"
+    assert run("dedupe", name, input=more).stdout == "# list\n127.0.0.1 localhost\n"
 
 
 def test_the_sdk_builds_the_same_composite_and_raw_keys(run, client, name):
@@ -231,7 +233,7 @@ def test_a_suppression_list_is_applied_to_whole_rows(run, client, name):
     for flags, chosen in [([], [0, 3]), (["--absent", "--keep-empty"], [0, 1, 2])]:
         done = run(*query, *flags, input="\n".join(rows))
         assert done.stdout == "".join(f"{rows[at]}\n" for at in chosen)
-        assert ("skipped 1 empty value (--keep-empty" in done.stderr) == (not flags)
+        assert ("1 empty value\nvsbbf: --keep-empty" in done.stderr) == (not flags)
 
 
 def test_a_dry_run_shows_how_a_file_is_read_and_changes_nothing(run, client, name, tmp_path):
@@ -260,7 +262,7 @@ def test_a_dry_run_shows_how_a_file_is_read_and_changes_nothing(run, client, nam
     ("command", "ending"),
     [
         ("insert", "went in before that, and running this again is safe"),
-        ("query", "came before that, and the output covers only those"),
+        ("query", "came before that, and the output is complete only for those"),
         ("dedupe", "may count as seen without having been printed"),
     ],
 )

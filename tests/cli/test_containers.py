@@ -146,6 +146,8 @@ def test_what_is_refused_inside_an_archive(read, monkeypatch):
     for content, message in [
         (zipped({"in.txt": b"a\n\xff\n"}), r"in\.txt in .*a, line 2: the byte 0xff"),
         (zipped({}), "no files"),
+        (tarred({"a": b"a\n", "b": b"b\n"})[:1100], "damaged or cut short"),
+        (tarred({"a": b"a\n"}) * 2, "damaged or cut short"),
         (zipped({"mimetype": b"", "content.xml": b""}), "office document"),
         (bytes(encrypted), "encrypted"),
         (nested, "more than 4 times"),
@@ -157,7 +159,7 @@ def test_what_is_refused_inside_an_archive(read, monkeypatch):
 
 
 def test_a_workbooks_cells_as_keys(read, capsys):
-    cells = ["007", 7, 123456789012345.0, (501, "00000"), 0.1 + 0.2, 1e-7, True, "a\rb"]
+    cells = ["007", 7, 123456789012345.0, (501, "00000"), 0.1 + 0.2, 1e-7, True, "a\rb", "_x1024_"]
     rows = [
         ["Our users"],
         [],
@@ -166,7 +168,17 @@ def test_a_workbooks_cells_as_keys(read, capsys):
         [0, None, 2],
     ]
     keys = read("a.xlsx", xlsx({"users": rows, "empty": []}), column="id")
-    assert keys == ["007", "7", "123456789012345", "00501", "0.3", "0.0000001", "TRUE", "a\rb"]
+    assert keys == [
+        "007",
+        "7",
+        "123456789012345",
+        "00501",
+        "0.3",
+        "0.0000001",
+        "TRUE",
+        "a\rb",
+        "_x1024_",
+    ]
     assert (read.tally.empty, capsys.readouterr().err.count("warning")) == (1, 1)
 
 

@@ -34,8 +34,18 @@ def test_lists_inside_lists_cut_anywhere(read, pages, block_bytes, indent):
     assert found == [str(key) for page in pages for key in page] * 2
 
 
+@pytest.mark.parametrize("block_bytes", range(1, 14))
+def test_the_format_does_not_depend_on_how_much_has_arrived(read, block_bytes):
+    assert read("a", '\n{\n "keys":\n ["a", "b"]}', block_bytes=block_bytes) == ["a", "b"]
+    assert read("a", '[\n{"id": "a"}]', column="id", block_bytes=block_bytes) == ["a"]
+    with pytest.raises(ExitError, match="looks like JSON"):
+        read("a", '[\n"a",\n"b"]', block_bytes=block_bytes)
+
+
 def test_a_field_that_a_list_has_too_gets_a_warning(read, capsys):
     assert read("a.json", RESPONSE, column="id") == ["req-1"]
+    assert "--field 'data[].id'" in capsys.readouterr().err
+    read("a.json", RESPONSE.replace("[", "[null,"), column="id")
     assert "--field 'data[].id'" in capsys.readouterr().err
     assert read("a.json", RESPONSE, column=".id") == ["req-1"]
     assert read("a.json", RESPONSE, column="data[].id", records=RecordOptions(True)) == ["a", "b"]
@@ -63,7 +73,7 @@ def test_fields(read, text, field, keys):
 @pytest.mark.parametrize(
     ("text", "field", "message"),
     [
-        (RESPONSE, None, r"'id', 'data\[\].id' with --field"),
+        (RESPONSE, None, r"'id', 'data\[\].id', 'data\[\].n' with --field"),
         (RESPONSE, "data", r"an array: choose one of 'data\[\].id'"),
         (RESPONSE, "data[]", r"an object: choose one of 'data\[\].id'"),
         (RESPONSE, "items[].id", r"no value has the field .*'data\[\].id'"),

@@ -44,6 +44,7 @@ ADBLOCK = """\
 ||off.example^$badfilter
 ||*.wild.example^
 site.example##.banner
+0.0.0.0 d.example
 /ads?/
 """
 
@@ -78,9 +79,24 @@ def test_a_line_of_another_kind_stops_a_guess_and_is_skipped_if_the_format_was_g
     assert "line 18, 'not a host'" in capsys.readouterr().err
 
 
+def test_dedupe_keeps_every_other_line_of_a_list_whose_format_it_has_guessed(read):
+    for text in (ADBLOCK, "# a\n0.0.0.0 a.example\n0.0.0.0 b.example\n0.0.0.0 c.example ; why\n"):
+        keys = read("a", text, records=RecordOptions(True, whole_rows=True))
+        assert all(key.endswith(".example") for key in keys)
+        assert read.records == text.splitlines()
+
+
+def test_a_marker_that_no_space_comes_before_is_pointed_out(read, capsys):
+    assert read("a", "http://a/;b\n10.0.0.1;why\n", comments=[";"]) == [
+        "http://a/;b",
+        "10.0.0.1;why",
+    ]
+    assert "'10.0.0.1;why' is taken whole" in capsys.readouterr().err
+
+
 def test_adblock_rules_give_the_domains_that_they_block(read):
     for text in (ADBLOCK, ADBLOCK.partition("\n")[2]):
-        assert read("list.txt", text) == ["a.example", "b.example", "c.example"]
+        assert read("list.txt", text) == ["a.example", "b.example", "c.example", "d.example"]
         assert read.tally.skipped == 7
 
 
@@ -100,9 +116,14 @@ def test_capitals_in_a_domain_are_pointed_out(read, capsys):
         ("// list\nco.uk\n", ["co.uk"]),
         ("ABAB12:3\r\nCDCD34:15\r\n", ["ABAB12", "CDCD34"]),
         (f'{SUM}  a, "b".txt\n\\{OTHER_SUM} *c\\nd\n', [SUM, OTHER_SUM]),
+        ('abcdef12:pw\nabcdef13:"a:b\nabcdef14:c\n', ["abcdef12", "abcdef13", "abcdef14"]),
+        ("hash:count\nABAB12:3\nCDCD34:15\n", ["hash", "ABAB12", "CDCD34"]),
+        ("10.0.0.1#4#bad host\n", ["10.0.0.1"]),
+        (";list\na.example ;why\n", ["a.example"]),
+        ("a.example\nb.example #why\n", ["a.example", "b.example"]),
         (f"SHA256 (a (1).txt) = {SUM}\n", [SUM]),
         ("address=/a.example/0.0.0.0\naddress=/b.example/\n", ["a.example", "b.example"]),
-        ("x\n" * 30 + "0.0.0.0 a.example\n", ["a.example"]),
+        ("x\n" * 30 + "0.0.0.0 a.example", ["a.example"]),
         ("x\n" * 30 + "||a.example^\n", ["a.example"]),
     ],
 )
@@ -117,6 +138,7 @@ def test_a_line_that_could_be_a_key_is_one_and_the_warning_has_the_other_way(
             "comment": lambda value: {"comments": [value]},
             "format": lambda value: {"format": Format(value)},
             "no-header": lambda: {"header": False},
+            "no-quotes": lambda: {"quotes": False},
         }.get(name, lambda value, name=name: {name: value})(*values)
     assert read("list.txt", text, **flags) == keys
 
@@ -138,6 +160,7 @@ def test_fields_between_spaces(read, capsys):
         "127.0.0.1 ann\n127.0.0.1 bob\n",
         "127.0.0.1 index.html 200\n",
         "0\tempty.txt\n",
+        "a.example CNAME .\n",
     ],
 )
 def test_logs_and_listings_are_not_taken_for_hosts(read, capsys, text):

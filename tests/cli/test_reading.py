@@ -135,6 +135,12 @@ def test_code_pages_and_joined_files(read, capsys):
         ("a.csv", "a,a\n1,2\n", "a", "several columns.*--column 1 or 2"),
         ("a.csv", "name,email\nDoe, J,a@b\n", "email", "line 2: this row has 3 cells"),
         ("a.csv", 'id,email\n1,"a\n2,b\n', "email", "line 2: a quote is never closed.*--no-quotes"),
+        (
+            "a.csv",
+            'id,n\n1,"a\n' + ("b" * 999 + "\n") * 18_000 + '"',
+            "id",
+            "line 2: .*never closed",
+        ),
         ("a.tsv", 'id\temail\n1\t"a" b\n', "email", "line 2: .*--no-quotes"),
         ("a.jsonl", '{"id": 1}\n{"id": 7.0}\n', "id", "line 2: .*a number with a fraction"),
         ("a.jsonl", '{"id": 1}\n{"id": \n{"id": 3}\n{}', "id", "not JSON"),
@@ -172,6 +178,10 @@ def test_trailing_delimiters_do_not_make_data_a_header(read):
     ("name", "text", "column", "warning"),
     [
         ("a.csv", 'id,size\n1,"5 inch\n2,6"\n', "id", "--no-quotes"),
+        ("a.csv", 'id,t\n1,"A\n2,b, c\n3,d, e\n4,f"\n', "id", "--no-quotes"),
+        ("a.tsv", 'id\tt\tn\n1\t"A\n2\tb\n3\tc"\n4\td\te\n', "id", "--no-quotes"),
+        ("a.csv", "a,b\n1,x\n", "a,b", "--column once for each"),
+        ("a.csv", "a,b\n1,x\n,y\n", ["a", "b"], "an empty part"),
         ("a.csv", 'size\n"5 inch\n6"\n', "size", "--no-quotes"),
         ("a.csv", "id,n\n7,1\n1.23457E+15,2\n", "id", "'1.23457E+15' are numbers that a spread"),
         ("a.csv", "id;n\n1,23457E+15;2\n", "id", "a spreadsheet has damaged"),
@@ -193,7 +203,7 @@ def test_what_may_not_be_meant_is_said(read, capsys, name, text, column, warning
 def test_ordinary_keys_get_no_warning(read, capsys):
     for keys in (
         ["user:1", "user:2"],
-        ["2001:db8::1", "10.0.0.1", "1.0", "2e5", "+1 555 0100"],
+        ["2001:db8::1", "10.0.0.1", "1.0", "2e5", "+15550100"],
         ["https://a.example/?q=1+1#top", "a+1e+15@x.org"],
         ["Ann Lee", "Bob Roe"],
         ["x" * 255 + " mustard"],
@@ -240,8 +250,9 @@ def test_a_value_that_does_span_lines_still_reads(read, capsys):
         (",,name\n0,1,ann\n", "3", {}, ["ann"]),
         ("name,\nann,x\nbob,y\n", "1", {}, ["ann", "bob"]),
         ("e-mail address,,\na@x.org,1,2\n", "1", {}, ["a@x.org"]),
+        ("first name,\nann,x\n", "1", {}, ["ann"]),
         ("name\n1,ann\n2,bob\n", "2", {}, ["ann", "bob"]),
-        ("first name,\nann,x\n", "1", {"skip_lines": 0}, ["ann"]),
+        ("row number,\nx,ann\n", "2", {"skip_lines": 0}, ["ann"]),
         ("Our users,\nid,email\n1,a@x.org\n", "2", {}, ["a@x.org"]),
         ("Users\n\nid,email\n1,a@x.org\n", "2", {"skip_lines": 2}, ["a@x.org"]),
     ],
@@ -266,7 +277,9 @@ def test_a_composite_key_joins_its_cleaned_parts_in_the_order_of_the_flags(read)
 
 
 def test_comments_in_a_table(read):
-    text = "# note, and more\n" * 150 + '# id,url\n1,a #1\n# a "quote\n2,"b\n# kept"\n# 2 entries\n'
+    text = (
+        "# note, and more\n" * 150 + '# id,url\n#\n1,a #1\n# a "quote\n2,"b\n# kept"\n# 2 entries\n'
+    )
     assert read("a.csv", text, column=["id", "url"], comments=["#"]) == ["1\ta #1", "2\tb\n# kept"]
     assert read.tally.empty == 0
     assert read("a.csv", text, column="1", comments=["#"]) == ["1", "2"]
@@ -319,6 +332,13 @@ def test_advice_on_bytes_is_right_when_it_is_followed(read, content, advice, wro
     assert read("a.txt", content, **flags) == keys
 
 
+def test_the_wrong_one_of_the_two_raw_flags_is_pointed_out(read, capsys):
+    read("a", b"./a\0./b c\0", raw_bytes=True)
+    assert "pass -0" in capsys.readouterr().err
+    read("a", b"a\nb\nc", null=True)
+    assert "one key of it all" in capsys.readouterr().err
+
+
 def test_utf8_is_recognised_far_from_the_stray_byte(read, capsys):
     filler = b"key\n" * 100
     with pytest.raises(ExitError, match=r"line 102: .*the rest is, so mend this line"):
@@ -365,11 +385,18 @@ def test_one_file_gives_the_same_keys_to_every_command(read, name, text, keys):
 
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("a.csv", "a,b\n1,2\n"), ("a.jsonl", '{"a": 1}\n{"a": 2}\n'), ("log", '{"a": 1}\nplain\n')],
+    [
+        ("a.csv", "a,b\n1,2\n"),
+        ("a.csv", "url\nhttp://a\nhttp://b/?q=1,2\n"),
+        ("a.jsonl", '{"a": 1}\n{"a": 2}\n'),
+        ("a.jsonl", '1\n{"a": 2}\n2.50\n'),
+        ("a.jsonl", '{"keys": ["a"], "id": 1}\n{"id": 2}\n'),
+        ("log", '{"a": 1}\nplain\n'),
+    ],
 )
 def test_dedupe_takes_whole_lines_only_where_the_others_ask_for_a_column(read, name, text):
     assert read(name, text, records=RecordOptions(whole_rows=True)) == text.splitlines()
-    with pytest.raises(ExitError, match=r"--column|--field"):
+    with pytest.raises(ExitError, match=r"--column|--field|--format lines"):
         read(name, text)
 
 

@@ -1,5 +1,6 @@
 """`dedupe` in memory, and the commands on a filter file, as real processes."""
 
+import errno
 import json
 import os
 import random
@@ -13,6 +14,7 @@ import pytest
 from tests.support.server import wait_until
 from tests.support.terminal import terminal
 from vsbbf import Filter
+from vsbbf.cli.local import filter_file
 
 SPEC = ["--capacity", "10k", "--error-rate", "1e-9"]
 
@@ -41,7 +43,7 @@ def test_dedupe_in_memory_agrees_with_a_set_and_says_its_error_rate(run, tmp_pat
     text, distinct = "\n".join(lines), list(dict.fromkeys(lines))
     done = run("dedupe", input=text)
     assert done.stdout.splitlines() == distinct
-    assert "error rate of 1e-09: at most 1 in 1,000,000,000 new lines" in done.stderr
+    assert "error rate of 1e-09, so up to about 1 in 1,000,000,000 new lines" in done.stderr
     (tmp_path / "log").write_text(text)
     assert run("dedupe", "--in-memory", "log", "log", "--capacity", 100).stdout == done.stdout
     assert "over capacity" in run("dedupe", "--memory", "1KB", input=text).stderr
@@ -86,6 +88,7 @@ def test_a_list_is_built_as_a_file_and_imported(run, tmp_path, client, name):
 
 def test_a_mistake_changes_no_file(run, path, tmp_path, client, name):
     (tmp_path / "keys").write_bytes(b"key\n" * 200_000 + b"\xff\n")
+    (tmp_path / "many").write_text("\n".join(map(str, range(1000))))
     Filter(capacity=9).save(tmp_path / "small")
     exact = client.create(name, capacity=9, exact=True)
     exact.add("a")
@@ -102,6 +105,12 @@ def test_a_mistake_changes_no_file(run, path, tmp_path, client, name):
         (1, "not a regular file", ["create", "--file", os.devnull, *SPEC]),
         (1, "No such file", ["create", "--file", "no/folder", *SPEC]),
         (2, "needs a server", ["create", "--file", "new", "--exact", *SPEC]),
+        (
+            1,
+            "Nothing was saved to new",
+            ["dedupe", "--file", "new", "--capacity", 9, "--on-full", "reject", "many"],
+        ),
+        (2, "not stdin", ["query", "--file", "-"]),
         (2, "not both", ["stats", "seen", "--file", "f"]),
         (3, "--capacity", ["insert", "--file", "new", "-k", "a"]),
     ]:
@@ -195,7 +204,7 @@ def test_an_interrupted_dedupe_has_saved_exactly_the_lines_that_it_printed(spawn
     assert [key for key in keys if key in saved] == printed
 
 
-@pytest.mark.parametrize("how", ["a closed pipe", "two signals"])
+@pytest.mark.parametrize("how", ["a closed pipe", "two signals", "one signal"])
 def test_dedupe_never_saves_a_line_that_it_could_not_print(spawn, path, how):
     before = path.read_bytes()
     path.with_name("keys").write_text("\n".join(f"{n:0100}" for n in range(20_000)))
@@ -204,10 +213,56 @@ def test_dedupe_never_saves_a_line_that_it_could_not_print(spawn, path, how):
         if how == "a closed pipe":
             process.stdout.close()
         else:
-            process.send_signal(signal.SIGINT)
             process.send_signal(signal.SIGTERM)
+        if how == "two signals":
+            process.send_signal(signal.SIGINT)
         assert process.wait(60) in (130, 141, 143)
+        assert b"Nothing was saved" in process.stderr.read()
     assert (path.read_bytes(), is_locked(path)) == (before, False)
+
+
+def test_dedupe_does_not_save_lines_that_were_left_in_the_pipe(spawn, path):
+    with spawn("dedupe", "--file", path) as process:
+        process.stdin.write(b"a\nb\n")
+        assert process.stdout.read(2) == b"a\n"
+        process.stdout.close()
+        process.stdin.close()
+        assert process.wait(60) == 141
+    assert "b" not in Filter.load(path)
+
+
+def test_dedupe_does_not_save_after_its_output_has_failed_to_sync(path, monkeypatch):
+    failures = [OSError(errno.EIO, "Input/output error")]
+
+    def fail_once():
+        if failures:
+            raise failures.pop()
+
+    monkeypatch.setattr(filter_file, "confirm_delivery", fail_once)
+    editing = filter_file.edit_file(path, 0, kind=filter_file.DedupeEditor)
+    with pytest.raises(OSError, match="Nothing was saved"), editing as editor, editor.one_batch():
+        editor.add_many(["a"])
+    assert "a" not in Filter.load(path)
+
+
+def test_a_link_that_moves_while_a_writer_waits_costs_no_key(spawn, path, tmp_path):
+    Filter(capacity=9).save(tmp_path / "other")
+    (link := tmp_path / "link").symlink_to(path)
+    with spawn("dedupe", "--file", path) as first:
+        first.stdin.write(b"held\n")
+        first.stdout.readline()
+        with spawn("insert", "--file", link, "-k", "late") as second:
+            assert b"waiting" in second.stderr.readline()
+            link.unlink()
+            link.symlink_to("other")
+            first.stdin.close()
+            assert (first.wait(60), second.wait(60)) == (0, 1)
+    assert Filter.load(path).contains_many(["old", "held"]) == [True, True]
+
+
+def test_messages_do_not_reach_the_output_when_stderr_is_closed(run):
+    assert run("dedupe", input="a\n", preexec_fn=lambda: os.close(2)).stdout == "a\n"
+    assert "closed" in run("dedupe", input="a\n", code=1, preexec_fn=lambda: os.close(1)).stderr
 
 
 def test_an_endless_dedupe_saves_as_it_goes_and_a_running_query_sees_that(spawn, path):

@@ -5,9 +5,10 @@ import inspect
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 import typer
 from typer.core import TyperGroup
@@ -17,6 +18,9 @@ from vsbbf.errors import Error
 
 COMPLETION_VARIABLE = "_VSBBF_COMPLETE"
 """A shell sets this to ask typer for completions."""
+
+READER_THREAD = "vsbbf-reader"
+"""This is the name of the thread that reads input ahead, which a failed command leaves running."""
 
 _SIGPIPE = 13  # Windows has no such signal, and `signal` no such name there.
 _CLIENT_IS_MISSING = (
@@ -107,7 +111,8 @@ def command(name: str, *lines: str, **settings: Any) -> Callable[[Callable[..., 
             for key, group in groups.items():
                 fields = dataclasses.fields(group)
                 values[key] = group(**{field.name: values.pop(field.name) for field in fields})
-            sys.exit(_exit_code_of(lambda: function(**values)))
+            _open_closed_streams()
+            _exit(_exit_code_of(lambda: function(**values)))
 
         keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in parameters]
         run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
@@ -116,6 +121,20 @@ def command(name: str, *lines: str, **settings: Any) -> Callable[[Callable[..., 
         )(run)
 
     return declare
+
+
+def _open_closed_streams() -> None:
+    """Put the null device in place of a closed stream. `print` would use stdout for stderr."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+
+
+def _exit(code: int) -> NoReturn:
+    # Python's shutdown can abort the process if a thread is still inside pyarrow.
+    if code and any(thread.name == READER_THREAD for thread in threading.enumerate()):
+        os._exit(code)
+    sys.exit(code)
 
 
 def _exit_code_of(work: Callable[[], None]) -> int:

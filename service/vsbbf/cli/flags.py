@@ -97,6 +97,10 @@ class Location:
         Path | None, option("Work on this filter file, with no server.", "--file", metavar="FILE")
     ] = None
 
+    def __post_init__(self) -> None:
+        if self.file == Path("-"):
+            raise typer.BadParameter("it names the filter's file, not stdin", param_hint="--file")
+
     def either(self) -> str | Path:
         """Return the name or the file, for a command that takes no other arguments."""
         if self.file and self.name is not None:

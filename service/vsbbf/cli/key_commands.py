@@ -13,7 +13,7 @@ from operator import not_
 from pathlib import Path
 from typing import Any
 
-from vsbbf.cli.app import ExitError, say
+from vsbbf.cli.app import ExitError, counted, say
 from vsbbf.cli.flags import FileFlags, Location, Remote
 from vsbbf.cli.reading.batches import KeyBatch, RecordOptions, Tally
 from vsbbf.cli.reading.keys import STDIN, read_keys
@@ -21,7 +21,7 @@ from vsbbf.cli.streaming.loop import Work, stream
 from vsbbf.cli.streaming.printing import Printer, report_skipped, under_one_heading
 from vsbbf.cli.streaming.target import Answers, Target
 
-_OUTPUT_STOPS = "{} came before that, and the output covers only those"
+_OUTPUT_STOPS = "{} came before that, and the output is complete only for those"
 
 
 def insert(
@@ -40,9 +40,9 @@ def insert(
         batches = _showing_first_key(batches, tally)
     opened: AbstractContextManager[Target]
     if isinstance(where, Path):
-        from vsbbf.cli.local.filter_file import edit_file
+        from vsbbf.cli.local.filter_file import edit_by_spec
 
-        opened, outcome = edit_file(where, spec, remote.timeout_seconds), ""
+        opened, outcome = edit_by_spec(where, spec, remote.timeout_seconds), ""
     else:
         from vsbbf.cli.streaming.on_server import open_on_server
 
@@ -55,7 +55,7 @@ def insert(
         result = {"keys": totals.keys, "added": totals.flagged, "skipped": tally.skipped}
         print(json.dumps(result | {"over_capacity": target.over_capacity}))
     else:
-        say(f"inserted {totals.keys:,} keys, {totals.flagged:,} of them new")
+        say(f"inserted {counted(totals.keys, 'key')}, {totals.flagged:,} of them new")
 
 
 def remove(location: Location, source: FileFlags, remote: Remote, keys: list[str] | None) -> None:
@@ -116,7 +116,7 @@ def query(
     with opened as target:
         batches = under_one_heading(batches) if rows else batches
         totals = stream(batches, tally, target, Work(target.contains_many, show, _OUTPUT_STOPS))
-    report_skipped(tally, prints_rows=rows)
+    report_skipped(tally, could_keep=rows and not keep_empty)
     if sys.stderr.isatty():
         say(f"{totals.flagged:,} of {totals.keys:,} keys may be present")
 
@@ -148,22 +148,24 @@ def dedupe(
             outcome += ". Some after them may count as seen without having been printed"
         work = Work(target.add_many, printer.print, outcome, is_in_order=True)
         totals = stream(batches, tally, target, work)
-    report_skipped(tally, prints_rows=records.keep)
+    report_skipped(tally, could_keep=records.keep and not keep_empty)
     if sys.stderr.isatty():
         say(f"{totals.flagged:,} of {totals.keys:,} lines were new")
 
 
 @contextmanager
 def _open_for_dedupe(location: Location, spec: dict[str, Any], remote: Remote) -> Iterator[Target]:
-    if location.file:
-        from vsbbf.cli.local.filter_file import DedupeEditor, edit_file
+    if (name := location.name) is None:
+        from vsbbf.cli.local.filter_file import DedupeEditor, edit_by_spec
+        from vsbbf.cli.local.in_memory import open_in_memory, say_error_rate
 
-        with edit_file(location.file, spec, remote.timeout_seconds, DedupeEditor) as editor:
-            yield editor
-    elif (name := location.name) is None:
-        from vsbbf.cli.local.in_memory import open_in_memory
-
-        yield open_in_memory(spec)
+        with (
+            edit_by_spec(location.file, spec, remote.timeout_seconds, DedupeEditor)
+            if location.file
+            else nullcontext(open_in_memory(spec))
+        ) as local:
+            say_error_rate(local)
+            yield local
     else:
         from vsbbf.cli.streaming.on_server import open_on_server
 

@@ -172,7 +172,7 @@ def _query(
     "cat app.log | vsbbf dedupe",
     "vsbbf dedupe --in-memory users.csv -c email > new.csv",
     "tail -f app.log | vsbbf dedupe seen",
-    "vsbbf dedupe --file seen.vsbbf --capacity 10M today.log",
+    "vsbbf dedupe --file seen.vsbbf --capacity 10M --error-rate 1e-9 today.log",
 )
 def _dedupe(
     location: Location,

@@ -6,19 +6,18 @@ from typing import Any
 
 import vsbbf_client
 from vsbbf.cli import output
-from vsbbf.cli.app import confirm, say
+from vsbbf.cli.app import ExitError, confirm, say
 from vsbbf.cli.flags import Remote
-from vsbbf.cli.local.filter_file import edit_file, load_core
-from vsbbf.cli.local.in_memory import plan_locally
-from vsbbf.filter.merge import merge
+from vsbbf.cli.local.filter_file import edit_by_spec, edit_file, load_core
 from vsbbf.filter.shrink import plan_shrink
 from vsbbf.filter.stats import Stats, describe
 from vsbbf.scheduling.steps import finish
 
 
 def create_file(remote: Remote, path: Path, spec: dict[str, Any]) -> None:
-    plan_locally(spec)  # To `edit_file`, an empty spec is no mistake.
-    with edit_file(path, spec, remote.timeout_seconds) as editor:
+    if not spec:
+        raise ExitError("give --capacity or --memory")
+    with edit_by_spec(path, spec, remote.timeout_seconds) as editor:
         stats = describe(editor.core, str(path))
     _show(remote, stats)
 
@@ -29,13 +28,9 @@ def show_file(remote: Remote, path: Path) -> None:
 
 def merge_files(remote: Remote, path: Path, sources: list[Path]) -> None:
     """Merge one source at a time, so that only two filters are in memory. Then save once."""
-    rest = iter(sources)
-    with edit_file(
-        path, {}, remote.timeout_seconds, if_missing=lambda: load_core(next(rest))
-    ) as editor:
-        for source in rest:
-            editor.has_changes = True
-            finish(merge(editor.core, [(str(source), load_core(source))]))
+    with edit_file(path, remote.timeout_seconds, lambda: load_core(sources[0])) as editor:
+        for source in sources[1:] if editor.is_new else sources:
+            editor.merge(str(source), load_core(source))
     for warning in editor.warnings():
         say(f"warning: {warning}")
     _show(remote, describe(editor.core, str(path)))
@@ -52,13 +47,12 @@ def shrink_file(
     if dry_run:
         _show(remote, finish(plan_shrink(load_core(path), str(path), memory, error_rate))[1])
         return
-    with edit_file(path, {}, remote.timeout_seconds) as editor:
+    with edit_file(path, remote.timeout_seconds) as editor:
         change, predicted = finish(plan_shrink(editor.core, str(path), memory, error_rate))
         if change:
             if question:
                 confirm(question, str(path), lambda: f"holds {predicted.count:,} keys")
-            editor.has_changes = True
-            finish(editor.core.shrink(*change))
+            editor.shrink(change)
     _show(remote, describe(editor.core, str(path)))
 
 

@@ -4,30 +4,34 @@ A command that changes one takes its lock, loads it, and replaces it in one step
 already synced. So a reader needs no lock, and after a crash the file is the old one or the new one.
 
 Only `dedupe` saves before its end. It must never save a key whose line it has not printed, or that
-line would be lost for good. So it saves only between batches, and holds off signals during one.
+line would be lost for good. So it saves only between batches, holds off a signal during one, and
+first checks that its output has arrived.
 """
 
-import os
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from vsbbf.cli.app import ExitError, say
+from vsbbf.cli.app import ExitError, Interrupted, say
+from vsbbf.cli.local.delivery import confirm_delivery
 from vsbbf.cli.local.in_memory import LocalTarget, create_core, plan_locally
-from vsbbf.cli.local.locking import write_lock
+from vsbbf.cli.local.locking import LockedFile, lock_file, version_of
 from vsbbf.cli.local.signals import StopSignals
 from vsbbf.cli.streaming.target import Answers
 from vsbbf.errors import FilterFullError
-from vsbbf.filesystem import staged_file, sync_file, sync_name
+from vsbbf.filesystem import staged_file, sync_name
+from vsbbf.filter.changes import Shrunk
 from vsbbf.filter.core import Core
 from vsbbf.filter.format.header import PREAMBLE, is_exact
 from vsbbf.filter.format.stream import Export
+from vsbbf.filter.merge import merge
 from vsbbf.filter.sizing.plan import require_same_plan
 from vsbbf.in_process import files
 from vsbbf.scheduling.clock import steady_time
+from vsbbf.scheduling.steps import finish
 
 SAVE_SECONDS = 5
 """`dedupe` saves this often, or less often if saving would take over a tenth of its time."""
@@ -36,17 +40,21 @@ SAVE_SECONDS = 5
 def load_core(path: Path) -> Core:
     """Load a file into memory. A mapping would turn to nonsense if someone copied over the file."""
     if not path.exists():
-        raise ExitError(
-            f"there is no filter file {path}: `vsbbf create`, `insert` and `dedupe` make one if "
-            "they are given --capacity or --memory",
-            3,
-        )
+        raise _missing(path)
     if _is_exact(path):
         say(
             f"warning: {path} is from an exact filter. Without a server it is read as an ordinary "
             "one, which has false positives"
         )
     return files.load(path, steady_time, mapped=False)
+
+
+def _missing(path: Path) -> ExitError:
+    return ExitError(
+        f"there is no filter file {path}: `vsbbf create`, `insert` and `dedupe` make one if they "
+        "are given --capacity or --memory",
+        3,
+    )
 
 
 def _is_exact(path: Path) -> bool:
@@ -56,23 +64,15 @@ def _is_exact(path: Path) -> bool:
         return is_exact(file.read(PREAMBLE.size).ljust(PREAMBLE.size))
 
 
-def _version_of(path: Path) -> object:
-    """Return a value that changes when a regular file is replaced or written to."""
-    if not path.is_file():
-        return None
-    status = path.stat()
-    return status.st_ino, status.st_size, status.st_mtime_ns
-
-
 class QueriedFile(LocalTarget):
     """Answers queries from a file, which it loads again when another command has changed it."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._version = path, _version_of(path)
+        self._path, self._version = path, version_of(path)
         super().__init__(str(path), load_core(path))
 
     def contains_many(self, keys: list[Any]) -> Answers:
-        if (version := _version_of(self._path)) != self._version:
+        if (version := version_of(self._path)) != self._version:
             del self.core  # so that there need not be memory for two
             self._version, self.core = version, load_core(self._path)
         return super().contains_many(keys)
@@ -81,34 +81,32 @@ class QueriedFile(LocalTarget):
 class FileEditor(LocalTarget):
     """Holds the filter of a locked file, and saves it if it has changed."""
 
-    def __init__(
-        self, label: str, path: Path, core: Core, version: object, signals: StopSignals
-    ) -> None:
-        super().__init__(label, core)
-        self.has_changes = False
-        self._path, self._version, self._signals = path, version, signals
+    def __init__(self, file: LockedFile, core: Core, signals: StopSignals) -> None:
+        super().__init__(str(file.path), core)
+        self.is_new = self.has_changes = file.version is None
+        self._file, self._signals = file, signals
         self._has_saved = False
 
     def add_many(self, keys: list[Any]) -> Answers:
         self.has_changes = True
         return super().add_many(keys)
 
+    def merge(self, label: str, source: Core) -> None:
+        self.has_changes = True
+        finish(merge(self.core, [(label, source)]))
+
+    def shrink(self, change: Shrunk) -> None:
+        self.has_changes = True
+        finish(self.core.shrink(*change))
+
     def save(self) -> None:
         if not self.has_changes:
             return
-        # The name is fixed, so that what a killed command has left is removed by the next.
-        staged = self._path.with_name(f".{self._path.name}.partial")
-        staged.unlink(missing_ok=True)
-        with self._signals.held(), staged_file(self._path, Export(self.core), staged):
-            if _version_of(self._path) != self._version:
-                raise ExitError(
-                    f"another program changed {self.label} meanwhile, so nothing was saved: run "
-                    "this again"
-                )
-            staged.replace(self._path)
-            self._version, self._has_saved = _version_of(self._path), True
-            sync_name(self._path)
-            self.has_changes = False
+        file = self._file
+        with staged_file(file.real_path, Export(self.core), file.staged_path), self._signals.held():
+            file.replace_with_staged()
+            self._has_saved, self.has_changes = True, False
+            sync_name(file.real_path)
 
     def after_failure(self) -> str | None:
         """Save whatever should outlast a failure, and return what to say of the file."""
@@ -120,91 +118,88 @@ class FileEditor(LocalTarget):
 class DedupeEditor(FileEditor):
     """This editor also saves the keys of the printed lines now and then, and after a failure."""
 
-    _is_mid_batch = False
-    _next_save_time: float | None = None
+    def __init__(self, file: LockedFile, core: Core, signals: StopSignals) -> None:
+        super().__init__(file, core, signals)
+        self.upkeep = self._save_if_due
+        self._next_save_time = time.monotonic() + SAVE_SECONDS
+        self._may_save = False
+        """This is true while there are new keys, and the lines of all of them have gone out."""
 
     @contextmanager
     def one_batch(self) -> Iterator[None]:
         with self._signals.held():
-            self._is_mid_batch = True
+            before, self._may_save = self._may_save, False
             try:
                 yield
             except FilterFullError:  # A full filter has taken none of the batch.
-                self._is_mid_batch = False
+                self._may_save = before
                 raise
-            self._is_mid_batch = False
-
-    def upkeep(self) -> None:
-        started = time.monotonic()
-        if self._next_save_time is None:
-            self._next_save_time = started + SAVE_SECONDS
-        elif self.has_changes and started >= self._next_save_time:
-            self.save()
-            ended = time.monotonic()
-            self._next_save_time = ended + max(SAVE_SECONDS, 9 * (ended - started))
+            self._may_save = True
 
     def save(self) -> None:
-        # After a power cut, the output must have every line whose key is in the filter.
-        if os.path.isfile(output := sys.stdout.fileno()):
-            sync_file(output)
+        try:
+            confirm_delivery()
+        except OSError:  # A failed sync is reported only once, so a second try would prove nothing.
+            self._may_save = False
+            raise
         super().save()
 
     def after_failure(self) -> str | None:
-        if not self._is_mid_batch:
-            with suppress(OSError, ExitError):
+        if self._may_save:
+            with suppress(OSError, ExitError, Interrupted):
                 self.save()
+        if not self._has_saved:
+            return super().after_failure()
         if self.has_changes:
-            return (
-                f"The latest keys are not in {self.label}, so their lines will count as new again"
-            )
-        return f"{self.label} has the keys of all the printed lines" if self._has_saved else None
+            return f"The latest keys are not in {self.label}, so their lines will be new again"
+        return f"{self.label} has the keys of all the printed lines"
+
+    def _save_if_due(self) -> None:
+        if self._may_save and self.has_changes and time.monotonic() >= self._next_save_time:
+            started = time.monotonic()
+            self.save()
+            ended = time.monotonic()
+            self._next_save_time = ended + max(SAVE_SECONDS, 9 * (ended - started))
 
 
 @contextmanager
 def edit_file(
     path: Path,
-    spec: dict[str, Any],
     wait_seconds: float,
+    create: Callable[[], Core] | None = None,
     kind: type[FileEditor] = FileEditor,
-    if_missing: Callable[[], Core] | None = None,
 ) -> Iterator[FileEditor]:
-    """Lock and load a file, and save it when the block ends.
-
-    A missing file is created by the spec, or from `if_missing`. One that exists must have the spec.
-    """
-    planned = plan_locally(spec) if spec else None
-    real_path = Path(os.path.realpath(path))  # A link stays one, and shares its target's lock.
-    _check_editable(path)
-    with StopSignals() as signals, write_lock(real_path, str(path), wait_seconds):
-        is_missing = (version := _version_of(real_path)) is None
-        if is_missing and planned:
-            core = create_core(*planned)
-        elif is_missing and if_missing:
-            core = if_missing()
+    """Lock and load a file, or `create` one that is missing, and save it when the block ends."""
+    with StopSignals() as signals, lock_file(path, wait_seconds) as file:
+        if _is_exact(file.real_path):
+            raise ExitError(
+                f"{path} is from an exact filter, which only a server can change: import it"
+            )
+        if file.version is not None:
+            core = load_core(file.real_path)
+        elif create:
+            core = create()
         else:
-            _check_editable(path)
-            core = load_core(path)
-            if planned:
-                require_same_plan(str(path), core.plan, planned[1])
-        editor = kind(str(path), real_path, core, version, signals)
-        editor.has_changes = is_missing
+            raise _missing(path)
+        editor = kind(file, core, signals)
         try:
             yield editor
             editor.save()
         except BaseException as error:
-            if note := editor.after_failure():
+            if (note := editor.after_failure()) and isinstance(error, BrokenPipeError):
+                say(f"the output was closed. {note}")  # By itself, that ends a command silently.
+            elif note:
                 error.add_note(note)
             raise
 
 
-def _check_editable(path: Path) -> None:
-    if not path.exists():
-        return
-    if not path.is_file():
-        raise ExitError(f"{path} is not a regular file, so it cannot be changed")
-    if not os.access(path, os.W_OK):
-        raise ExitError(f"{path} is read-only: change a copy")
-    if _is_exact(path):
-        raise ExitError(
-            f"{path} is from an exact filter, which only a server can change: see `vsbbf import`"
-        )
+@contextmanager
+def edit_by_spec(
+    path: Path, spec: dict[str, Any], wait_seconds: float, kind: type[FileEditor] = FileEditor
+) -> Iterator[FileEditor]:
+    """Do as `edit_file` does. With a spec, a file is created by that, or must already have it."""
+    planned = plan_locally(spec) if spec else None
+    with edit_file(path, wait_seconds, planned and partial(create_core, *planned), kind) as editor:
+        if planned:
+            require_same_plan(str(path), editor.core.plan, planned[1], "delete")
+        yield editor

@@ -53,15 +53,19 @@ def create_core(spec: Spec, plan: Plan) -> Core:
 
 
 def open_in_memory(spec: dict[str, Any]) -> LocalTarget:
-    """Make the filter for a `dedupe` that names none, and say what its error rate is."""
+    """Make the filter for a `dedupe` that names none."""
     if "memory" not in spec:
         spec = {"capacity": DEDUPE_CAPACITY} | spec
     if not ("memory" in spec and "capacity" in spec):
         spec = {"error_rate": DEDUPE_ERROR_RATE} | spec
-    core = create_core(*plan_locally(spec))
-    limit = "" if core.on_full == "grow" else f", up to {core.plan.capacity:,} distinct lines"
+    return LocalTarget("the filter in memory", create_core(*plan_locally(spec)))
+
+
+def say_error_rate(target: LocalTarget) -> None:
+    """Say how many new lines `dedupe` may drop, since nothing in its output would show that."""
+    core = target.core
+    limit = "" if core.on_full == "grow" else f" (for {core.plan.capacity:,} distinct lines)"
     say(
-        f"deduplicating in memory, at an error rate of {core.error_rate:.2g}: at most 1 in "
+        f"{target.label} has an error rate of {core.error_rate:.2g}, so up to about 1 in "
         f"{1 / core.error_rate:,.0f} new lines is dropped as a repeat{limit}"
     )
-    return LocalTarget("the filter in memory", core)

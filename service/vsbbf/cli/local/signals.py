@@ -1,12 +1,16 @@
 """Turns the signals that end a command into an exception, which a step can put off."""
 
+import os
 import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from vsbbf.cli.app import Interrupted
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP")
+HOLD_SECONDS = 5
+"""This bounds how long a signal is put off, since a write to a full pipe may never end."""
 
 
 class StopSignals:
@@ -15,6 +19,7 @@ class StopSignals:
     def __init__(self) -> None:
         self._is_held = False
         self._pending: int | None = None
+        self._repeat: threading.Timer | None = None
         numbers = (getattr(signal, name) for name in _NAMES if hasattr(signal, name))
         handlers = {number: signal.getsignal(number) for number in numbers}
         # What `nohup` or a shell has set to be ignored stays so.
@@ -37,11 +42,16 @@ class StopSignals:
             yield
         finally:
             self._is_held = False
-        if (number := self._pending) is not None:
-            self._pending = None
+            number, self._pending = self._pending, None
+            if self._repeat:
+                self._repeat.cancel()
+        if number is not None:
             raise Interrupted(number)
 
     def _handle(self, number: int, _: object) -> None:
         if not self._is_held or self._pending is not None:
             raise Interrupted(number)
         self._pending = number
+        self._repeat = threading.Timer(HOLD_SECONDS, os.kill, (os.getpid(), number))
+        self._repeat.daemon = True
+        self._repeat.start()

@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, Any
 
@@ -56,12 +57,14 @@ def read_members(
     with _reporting_damage(kind):
         if kind == Container.zip:
             zipped = zipfile.ZipFile(file)
-            entries = [(each.filename, each) for each in zipped.infolist() if not each.is_dir()]
+            listed = zipped.infolist()
+            entries = [(each.filename, each) for each in listed if not each.filename.endswith("/")]
             open_member: Any = zipped.open
         else:
             tar = tarfile.TarFile(fileobj=file)
             entries = [(each.name, each) for each in tar if each.isfile()]
             open_member = tar.extractfile
+            _check_end(file, tar.offset)
 
     def blocks(entry: Any) -> Iterator[bytes]:
         with _reporting_damage(kind), open_member(entry) as member:
@@ -72,6 +75,14 @@ def read_members(
     for name, entry in entries:
         if name in chosen:
             yield name, blocks(entry)
+
+
+def _check_end(file: IO[bytes], offset: int) -> None:
+    """Check that only zeros follow a tar's last file. `tarfile` takes a bad header for the end."""
+    file.seek(offset)
+    blocks = iter(partial(file.read, raw.BLOCK_BYTES), b"")
+    if any(block.strip(b"\0") for block in blocks) or file.tell() < offset + tarfile.BLOCKSIZE:
+        raise tarfile.ReadError(f"there is neither a header nor the end at byte {offset:,}")
 
 
 def _choose(names: list[str], pattern: str | None) -> set[str]:

@@ -26,7 +26,7 @@ class RecordOptions(NamedTuple):
     keep_empty: bool = False
     """Records that have no key are kept too."""
     whole_rows: bool = False
-    """Whole lines are the keys of a file that would otherwise be refused for want of a column."""
+    """A line that would be refused for want of a column is a key as a whole."""
 
 
 class Cells(NamedTuple):
@@ -104,6 +104,13 @@ class InputFile:
     @property
     def skipped_lines(self) -> int:
         return self.flags.skip_lines or 0
+
+    @property
+    def may_take_whole_rows(self) -> bool:
+        """Return whether a row that holds more than one key can be a key as a whole."""
+        flags = self.flags
+        is_directed = flags.columns or flags.format or flags.delimiter or flags.header
+        return self.records.whole_rows and not is_directed
 
     def say_once(self, kind: str, text: str) -> None:
         """Print each kind of message once, and immediately, since a stream may never end."""

@@ -39,37 +39,38 @@ _PREAMBLE = re.compile(r"\s*(?:[#!](?:\W|\S+[ \t])|127\.0\.0\.1\s+localhost)")
 _ADBLOCK_TITLE = re.compile(r"\s*\[Adblock\b", re.I)
 _BLOCKED = r"(?:0\.0\.0\.0|127\.0\.0\.1|::1?)[ \t]"
 _ENTRY_BY_FORMAT = {
-    Format.hosts: re.compile(rf"{_BLOCKED}\s*{DOMAIN}(?:\s+{DOMAIN})*\s*(?:#.*)?"),
-    Format.adblock: re.compile(r"(?:@@)?\|\|[\w*.-]+[\^/].*"),
+    Format.hosts: rf"{_BLOCKED}\s*{DOMAIN}(?:\s+{DOMAIN})*\s*(?:#.*)?",
+    Format.adblock: r"(?:@@)?\|\|[\w*.-]+[\^/].*",
 }
 
-_FIRST_FIELD = "--column 1 --no-header for the first field"
+_FIRST_FIELD = "--column 1 --no-header --no-quotes for the first field"
 _ADVICE_BY_SHAPE = {
-    r'".*"': "are in quotes: pass --format csv to remove those",
+    r'".*"': "are in quotes: pass --format csv or --format jsonl to remove those",
     r"\\?(?:[0-9a-fA-F]{32,}[ \t]+\S.*|[\w/-]+ ?\(.*\) ?= [0-9a-fA-F]{32,})": (
         "list checksums: pass --format checksums for those, --delimiter whitespace and --column "
         "for another field"
     ),
     r"[0-9a-fA-F]{5,}:.*": f"have a second field: pass --delimiter : {_FIRST_FIELD}",
+    r"[\d.:/]++#.+": f"have several fields: pass --delimiter '#' {_FIRST_FIELD}",
     r".*\t.*": "have tabs: pass --column if this is a table",
     r".*,.*": "have commas: pass --column if this is a table",
     r".*;.*": "have semicolons: pass --column if this is a table",
     r".*\|.*": "have bars: pass --column if this is a table",
-    r"[\d.:/]++\s.+|\S++\s++[\d.]+": (
+    r"(?=.*[\d.])\S++\s.*": (
         "have several fields: pass --delimiter whitespace and --column for one of them"
     ),
     r"(?:address|server|local)=/.*": (
-        "are dnsmasq settings: pass --delimiter / --column 2 --no-header for their domains"
+        "are dnsmasq settings: pass --delimiter / --column 2 --no-header for their first domains"
     ),
 }
-"""If every one of the first entries has one of these shapes, a warning gives the advice."""
+"""If most of the first entries have one of these shapes, a warning gives the advice."""
 
 _ADVICE_BY_SIGN = [
-    ("#", r"#(?:(?<=\n#)|(?<=[ \t]#)\s)", "a comment: pass --comment '#' to skip those"),
-    (";", r";(?<=\s;)\s", "a comment: pass --comment ';' to skip those"),
-    ("!", r"\n!\s", "a comment: pass --comment '!' to skip those"),
+    ("#", r"#(?<=\s#)", "a comment: pass --comment '#' to skip those"),
+    (";", r";(?<=\s;)", "a comment: pass --comment ';' to skip those"),
+    ("!", r"\n!", "a comment: pass --comment '!' to skip those"),
     ("//", r"\n//\s", "a comment: pass --comment // to skip those"),
-    (" \t", rf"\n{_BLOCKED}\s*{DOMAIN}\s", "a hosts entry: pass --format hosts for the names"),
+    (" \t", rf"\n{_BLOCKED}\s*{DOMAIN}(?!\S)", "a hosts entry: pass --format hosts for the names"),
     ("|", rf"\n\|\|{DOMAIN}\^", "an adblock rule: pass --format adblock for the domains"),
 ]
 """Any one line that fits a pattern gets a warning.
@@ -108,7 +109,7 @@ def _is_too_short(start: str) -> bool:
     """Return whether a pipe has yet to deliver the first entry, which decides the format."""
     if len(start) >= _SAMPLE_CHARS:
         return False
-    if _JSON_OPENING.fullmatch(start):
+    if start.isspace() or _JSON_OPENING.fullmatch(start):
         return True
     whole_lines = start[: start.rfind("\n") + 1]
     if _PREAMBLE.match(start):
@@ -136,12 +137,15 @@ def _guess_format(named: Format | None, start: str, source: InputFile) -> Format
     entries = _first_entries(start, flags.comment_markers)
     for format, entry in _ENTRY_BY_FORMAT.items():
         is_titled = format == Format.adblock and _ADBLOCK_TITLE.match(start)
-        if is_titled or 2 * sum(bool(entry.fullmatch(each)) for each in entries) > len(entries):
+        if is_titled or _if_most_fit(entry, entries):
             source.say_once(
                 format,
                 f"{source.label} is in the {format} format, so its domains are the keys (--format "
                 "lines takes whole lines)",
             )
+            # Nobody has asked for this format, so `dedupe` must not drop the list's other lines.
+            if source.records.whole_rows and source.records.keep:
+                source.records = source.records._replace(keep_empty=True)
             return format
     return Format.lines
 
@@ -171,17 +175,24 @@ def _first_entries(start: str, markers: tuple[str, ...]) -> list[str]:
     return entries_in(whole_lines) or entries_in([maybe_cut])
 
 
+def _if_most_fit(pattern: str, entries: list[str]) -> str | None:
+    """Return the first entry that fits a pattern, if at least half of them do."""
+    fitting = [entry for entry in entries if re.fullmatch(pattern, entry)]
+    return fitting[0] if fitting and 2 * len(fitting) >= len(entries) else None
+
+
 def _with_advice(start: str, texts: Iterator[str], source: InputFile) -> Iterator[str]:
     """Pass on the text of plain lines, and warn if they may be something else."""
     markers, otherwise = source.flags.comment_markers, "or --format lines if these are the keys"
-    entries = _first_entries(start, markers)
+    # A comment after an entry has its own warning below, and is not another field.
+    entries = _first_entries(start, (*markers, "#", ";"))
     if _MARKUP.match(start):
         source.warn(
             "shape", f"this is HTML or XML, as from a failed download: check it, {otherwise}"
         )
     for shape, advice in _ADVICE_BY_SHAPE.items():
-        if entries and all(re.fullmatch(shape, entry) for entry in entries):
-            source.warn("shape", f"lines such as {quote(entries[0])} {advice}, {otherwise}")
+        if example := _if_most_fit(shape, entries):
+            source.warn("shape", f"lines such as {quote(example)} {advice}, {otherwise}")
     signs, previous_char = [sign for sign in _ADVICE_BY_SIGN if sign[0] not in markers], "\n"
     for text in texts:
         searched, previous_char = previous_char + text, text[-1:]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import chain, islice
 
+from vsbbf.cli.flags import Format
 from vsbbf.cli.reading.batches import Cells, InputFile, UnreadableError
 from vsbbf.cli.reading.json_scanner import JsonScanner, rest_of_path
 from vsbbf.cli.reading.layout import normalize_name
@@ -23,10 +24,15 @@ _KINDS: dict[type, str] = {float: "a number with a fraction or exponent", bool: 
 
 def is_request_body(start: str) -> bool:
     """Return whether a text starts like the `{"keys": [...]}` that the HTTP API takes."""
-    return bool(_REQUEST_BODY.match(start))
+    if not _REQUEST_BODY.match(start):
+        return False
+    try:
+        return len(json.JSONDecoder().raw_decode(start.lstrip())[0]) == 1
+    except (ValueError, RecursionError):  # It may be too long to have arrived whole.
+        return True
 
 
-def read_json(texts: Iterator[str], source: InputFile) -> Iterator[Cells]:
+def read_json(texts: Iterator[str], format: Format, source: InputFile) -> Iterator[Cells]:
     start = next(texts, "")
     fields = source.flags.columns or (["keys[]"] if is_request_body(start) else [])
     source.understood["key"] = " and ".join(map(quote, fields)) or "each value"
@@ -44,7 +50,9 @@ def read_json(texts: Iterator[str], source: InputFile) -> Iterator[Cells]:
                 for picker, column in takers:
                     column.append(picker.pick(value))
             except UnreadableError as error:
-                raise UnreadableError(str(error), scanner.line) from None
+                if not (format == Format.jsonl and source.may_take_whole_rows):
+                    raise UnreadableError(str(error), scanner.line) from None
+                columns[0].append(record)
             if source.records.keep:
                 records.append(re.sub(r"\n\s*", " ", record) if "\n" in record else record)
         if not scanner.has_found_list and _is_enough(scanner.lacking, is_end=not text):
@@ -54,7 +62,8 @@ def read_json(texts: Iterator[str], source: InputFile) -> Iterator[Cells]:
             if picker.error_text and _is_enough(picker.unmatched, is_end=not text):
                 raise UnreadableError(picker.error_text)
         yield Cells(columns, scanner.line, records)
-    source.tally.empty += scanner.lacking
+    if scanner.lacking:
+        source.tally.skipped_lines[f"without {quote(fields[0])}"] += scanner.lacking
 
 
 def _is_enough(unmatched: int, is_end: bool) -> bool:
@@ -147,18 +156,19 @@ def _member(value: object, path: str) -> object:
 
 
 def _paths(value: object, path: str, depth: int = 0) -> Iterator[str]:
-    """Yield the fields that lead into a value. A list's first element stands for all of them."""
+    """Yield the fields that lead into a value. A list's first elements stand for all."""
     if depth < _MAX_PATH_DEPTH and isinstance(value, dict):
         for name, member in value.items():
             yield from _paths(member, f"{path}.{name}" if path else name, depth + 1)
     elif depth < _MAX_PATH_DEPTH and isinstance(value, list):
-        yield from _paths(value[0] if value else None, f"{path}[]", depth + 1)
+        for element in value[:_SEARCHED_VALUES] or [None]:
+            yield from _paths(element, f"{path}[]", depth + 1)
     else:
         yield path
 
 
 def _choices(value: object, path: str) -> str:
-    paths = list(islice(_paths(value, path.removesuffix(".")), _MAX_PATHS))
+    paths = list(dict.fromkeys(islice(_paths(value, path.removesuffix(".")), _MAX_PATHS)))
     if not any(paths):
         return "these values have no fields, so leave --field out"
     return f"choose one of {quote_several(paths)} with --field"

@@ -109,7 +109,11 @@ def _reporting(source: InputFile) -> Iterator[None]:
         yield
     except UnreadableError as error:
         place = f"{source.label}, line {error.line:,}" if error.line else source.label
-        raise ExitError(f"{place}: {error}") from None
+        is_parsed = source.understood.get("format", "").startswith((*_TABLES, *_JSON))
+        otherwise = ". To compare whole lines, pass --format lines"
+        raise ExitError(
+            f"{place}: {error}{otherwise if is_parsed and source.may_take_whole_rows else ''}"
+        ) from None
 
 
 def _read_file(path: Path, source: InputFile) -> Iterator[KeyBatch]:
@@ -165,17 +169,17 @@ def _read_seekable(
 
         yield from read_workbook(file, source)
     else:
-        label, allows_raw_bytes = source.label, source.allows_raw_bytes
+        label, allows_raw_bytes, records = source.label, source.allows_raw_bytes, source.records
         for name, blocks in archives.read_members(kind, file, source.flags.member):
             source.label, source.understood = f"{name} in {label}", {}
-            source.allows_raw_bytes = allows_raw_bytes
+            source.allows_raw_bytes, source.records = allows_raw_bytes, records
             yield from _read_bytes(name, blocks, None, source, [*outer, kind])
 
 
 def _read_text(name: str, blocks: Iterator[bytes], source: InputFile) -> Iterator[Cells]:
     format, texts = choose_format(name, skip_lines(decode(blocks, source), source), source)
     if format in _JSON:
-        return read_json(texts, source)
+        return read_json(texts, format, source)
     lines = whole_lines(texts, source)
     if format in _TABLES:
         return read_table(lines, format, source)

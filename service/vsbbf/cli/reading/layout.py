@@ -99,15 +99,15 @@ def find_layout(sample: list[str], format: Format, source: InputFile) -> Layout:
     try:
         return choose_columns(tables, delimiters, source)
     except UnreadableError:
-        # Many feeds have their header in the last comment above the rows.
-        rows = tables[delimiters[0]]
-        at = rows[0].first_line - 1 if rows else -1
-        if at < 0 or not sample[at].startswith(flags.comment_markers):
-            raise
-        header = sample[at].lstrip("".join(flags.comment_markers) + " ")
-        tables = _tables([*sample[:at], header, *sample[at + 1 :]], flags)
-        if flags.columns and (layout := _by_names(tables, flags.columns, 0, source)):
-            return _described(layout, source)
+        # Many feeds have their header among the comments above the rows.
+        rows, markers = tables[delimiters[0]], flags.comment_markers
+        for at in reversed(range(rows[0].first_line if rows and flags.columns else 0)):
+            header = sample[at].lstrip("".join(markers) + " ")
+            if all(normalize_name(name) in normalize_name(header) for name in flags.columns or []):
+                tables = _tables([*sample[:at], header, *sample[at + 1 :]], flags)
+                if layout := _by_names(tables, flags.columns or [], 0, source):
+                    return _described(layout, source)
+                break
         raise
 
 
@@ -121,6 +121,12 @@ def choose_columns(
     width = _width(rows)
     names = [column for column in wanted if _numbered(column, width) is None]
     if names and (layout := _by_names(tables, wanted, width, source)):
+        if layout.width == 1 < width and delimiter in names[0]:
+            source.warn(
+                "whole",
+                f"{quote(names[0])} is taken as the name of one column that has whole lines: for a "
+                "key of several columns, give --column once for each",
+            )
         return _described(layout, source)
     if rivals and any(column.isdecimal() for column in wanted):
         raise UnreadableError(
@@ -243,8 +249,10 @@ def _header_row(rows: list[Row], columns: list[int], source: InputFile) -> Row:
     first, full = rows[0], _first_full_row(rows, _width(rows))
     if full is first or source.flags.skip_lines is not None:
         return first
-    has_names = all(re.fullmatch(r"[^\d@./]+", _cell(full, at)) for at in columns)
-    if has_names and " " in first.cells[0].strip():
+    is_phrase = " " in first.cells[0].strip()
+    could_name_key = columns == [0] and len(first.cells) >= len(full.cells)
+    has_names_below = all(re.fullmatch(r"[^\d@./]+", _cell(full, at)) for at in columns)
+    if is_phrase and has_names_below and not could_name_key:
         _mention_title(rows, full, source)
         return full
     source.warn(

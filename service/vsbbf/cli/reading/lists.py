@@ -12,6 +12,7 @@ from vsbbf.errors import quote
 DOMAIN = r"(?:[\w-]++\.)++[^\W\d_][\w-]*+"
 
 _ADDRESS = re.compile(r"0|\d{1,3}(?:\.\d{1,3}){3}|[0-9a-f]*:[0-9a-f:.]+(?:%\w+)?", re.I)
+_NAME = re.compile(r"[\w.*-]+")
 _OWN_NAME = re.compile(
     r"localhost\d?(?:\.localdomain\d?)?|local|broadcasthost|ip6-[a-z]+|0\.0\.0\.0", re.I
 )
@@ -33,7 +34,7 @@ class Skipped(StrEnum):
 def hosts_keys(line: str) -> list[str] | Skipped:
     """Return the names after the address. Blocklists often have a bare domain among those lines."""
     fields = line.partition("#")[0].split()
-    if len(fields) > 1 and _ADDRESS.fullmatch(fields[0]):
+    if len(fields) > 1 and _ADDRESS.fullmatch(fields[0]) and all(map(_NAME.fullmatch, fields[1:])):
         return [name for name in fields[1:] if not _OWN_NAME.fullmatch(name)] or Skipped.own_name
     if not fields or (len(fields) == 1 and _BARE_DOMAIN.fullmatch(fields[0])):
         return fields
@@ -43,7 +44,11 @@ def hosts_keys(line: str) -> list[str] | Skipped:
 def _adblock_keys(line: str) -> list[str] | Skipped:
     if rule := _DOMAIN_RULE.fullmatch(line):
         return [rule[1]]
-    return [] if _ADBLOCK_COMMENT.match(line) else Skipped.other_rule
+    if _ADBLOCK_COMMENT.match(line):
+        return []
+    # Lists for DNS blockers may mix in hosts entries. A # right after a name hides page elements.
+    names = Skipped.foreign if re.search(r"(?<!\s)#", line) else hosts_keys(line)
+    return Skipped.other_rule if names == Skipped.foreign else names
 
 
 def checksum_keys(line: str) -> list[str] | Skipped:
@@ -81,7 +86,15 @@ def read_lines(blocks: Iterator[list[str]], source: InputFile) -> Iterator[Cells
             continue
         if not source.records.keep_empty:
             lines = [line for line in lines if not line.lstrip().startswith(markers)]
-        yield Cells([[without_comment(line, markers) for line in lines]], done, lines)
+        keys = [without_comment(line, markers) for line in lines]
+        for marker in markers:
+            if key := next((key for key in keys if marker in key and "://" not in key), None):
+                source.warn(
+                    "marker",
+                    f"{quote(key)} is taken whole, since no space comes before its "
+                    f"{quote(marker)}: to cut there, pass that as --delimiter, with --column 1",
+                )
+        yield Cells([keys], done, lines)
 
 
 def read_list(blocks: Iterator[list[str]], format: Format, source: InputFile) -> Iterator[Cells]:
@@ -113,9 +126,9 @@ def read_list(blocks: Iterator[list[str]], format: Format, source: InputFile) ->
 
 def _skip(line: str, number: int, reason: Skipped, format: Format, source: InputFile) -> None:
     if reason == Skipped.foreign:
-        if source.flags.format is None:
+        if source.flags.format is None and not source.records.keep_empty:
             raise UnreadableError(
-                f"{quote(line)} is not in the {format} format of the lines before it: pass "
+                f"{quote(line)} is not in the {format} format of the other lines: pass "
                 f"--format {format} to skip such lines, or --format lines to take every line whole",
                 number,
             )

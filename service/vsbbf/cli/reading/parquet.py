@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import replace
+from decimal import Decimal
 from importlib import import_module
 from typing import IO, Any
 
@@ -82,4 +83,6 @@ def _text(value: object) -> str:
         return value.decode(errors="surrogateescape")
     if isinstance(value, list | bool):
         return json.dumps(value, default=str, ensure_ascii=False)
+    if isinstance(value, Decimal):
+        return f"{value:f}"
     return "" if value is None else str(value)

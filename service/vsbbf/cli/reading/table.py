@@ -37,9 +37,12 @@ def read_table(blocks: Iterator[list[str]], format: Format, source: InputFile) -
     done, rest = source.skipped_lines + start, list[str]()
     for block in chain([first[start:]], blocks):
         lines = rest + block
-        found = _read_rows(lines, done, layout, source)
-        rest, done = lines[found.line - done :], found.line
-        yield found._replace(heading=heading)
+        if rest and not any('"' in line for line in block):
+            rest = lines  # The quoted value that was open still is.
+        else:
+            found = _read_rows(lines, done, layout, source)
+            rest, done = lines[found.line - done :], found.line
+            yield found._replace(heading=heading)
         if sum(map(len, rest)) > MAX_RECORD_CHARS:
             break
     if rest:
@@ -62,13 +65,15 @@ def _read_rows(lines: list[str], before: int, layout: Layout, source: InputFile)
             if len(cells) != width or end - start > 1:
                 if not cells and lines[start].strip() and not source.records.keep_empty:
                     continue  # It is a comment.
+                if source.may_take_whole_rows and any(map(str.strip, cells[1:])):
+                    cells = ["\n".join(lines[start:end])]
                 _check_row(cells, lines[start:end], before + start + 1, layout, source)
             for at, take in takers:
                 take(cells[at] if at < len(cells) else "")
             if keeps_records:
                 records.append("\n".join(lines[start:end]))
     except csv.Error as error:
-        if "unexpected end of data" not in str(error):
+        if not str(error).startswith(("unexpected end of data", "field larger than")):
             raise UnreadableError(
                 "a quoted value goes on after its closing quote: mend it, or pass --no-quotes",
                 before + done + 1,
@@ -89,16 +94,19 @@ def _check_row(
                 f"rows such as line {number:,} go on after the key {quote(cells[width - 1])}: "
                 f"check that no key has a space in it{on_comments}",
             )
-    # Extra cells mean that a delimiter in some value has shifted the ones after it.
-    elif any(map(str.strip, cells[width:])):
+    # Extra cells mean that a delimiter in some value has shifted the ones after it. Without
+    # quotes, the first value can only end at the first delimiter.
+    elif any(map(str.strip, cells[width:])) and not (
+        source.flags.quotes is False and layout.columns == [0] and width > 1
+    ):
         raise UnreadableError(
             f"this row has {len(cells)} cells where the table has {width}, split at "
             f"{layout.delimiter!r}: quote the value that holds it, or "
             f"{'pass --format lines' if width == 1 else 'choose --delimiter'}{on_comments}",
             number + len(lines) - 1,
         )
-    elif source.flags.quotes is None and len(cells) <= width:
-        _check_quotes(lines, number, layout, source)
+    elif source.flags.quotes is None:
+        _check_quotes(cells, lines, number, layout, source)
         if any("\n" in part for part in parts):
             source.warn(
                 "lines",
@@ -113,21 +121,22 @@ def _check_row(
         )
 
 
-def _check_quotes(lines: list[str], number: int, layout: Layout, source: InputFile) -> None:
-    """Catch a stray quote, which hides everything up to the next one inside a single value.
-
-    Its sign is that most of the lines would be whole rows if quotes meant nothing.
-    """
-    delimiter, text = layout.delimiter, "\n".join(lines)
-    filled = [line for line in lines if line.strip()]
-    rows = sum(line.count(delimiter) + 1 == layout.width for line in filled)
-    if layout.width == 1 or 2 * rows <= len(filled):
+def _check_quotes(
+    cells: list[str], lines: list[str], number: int, layout: Layout, source: InputFile
+) -> None:
+    """Catch a stray quote, which hides everything up to the next one inside a single value."""
+    delimiter, filled = layout.delimiter, [line for line in lines if line.strip()]
+    if not any(delimiter in cell for cell in cells):
         return
     problem = (
-        "a quoted value holds what look like other rows or cells: pass --no-quotes if the quote "
-        "is part of the text, or --quotes if that is one value"
+        "a quoted value holds what may be other rows or cells: pass --no-quotes if the quote is "
+        "part of the text, or --quotes if that is one value"
     )
-    # A true value can look like this by chance, as an address on two lines does.
-    if delimiter == "\t" or (rows > 2 and f"{delimiter} " not in text):
+    # Reading stops only if most lines would be whole rows without quotes. Even then, a true value
+    # can look like that by chance if it is prose, as an address on two lines does.
+    rows = sum(line.count(delimiter) + 1 == layout.width for line in filled)
+    is_prose = delimiter != "\t" and (rows < 3 or f"{delimiter} " in "\n".join(lines))
+    if 2 * rows > len(filled) and layout.width > 1 and not is_prose:
         raise UnreadableError(problem, number)
-    source.warn("quote", f"at line {number:,}, {problem}")
+    if rows or any(delimiter in cell and "\n" in cell for cell in cells):
+        source.warn("quote", f"at line {number:,}, {problem}")

@@ -31,6 +31,10 @@ def decode(blocks: Iterator[bytes], source: InputFile) -> Iterator[str]:
     source.understood["encoding"] = (
         "raw bytes" if is_raw else f"{encoding}, by its byte-order mark" if marked else encoding
     )
+    if flags.null and b"\0" not in first and first.count(b"\n") > 1:
+        source.warn("null", "this has lines but no NULs, so -0 makes one key of it all")
+    elif is_raw and not flags.null and (on_nuls := _advice_on_nuls(first)):
+        source.warn("null", f"--bytes leaves NUL bytes inside the keys: {on_nuls}")
     decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if is_raw else "strict")
     lines, last, is_known = 1, "\n", bool(marked)
     for block, is_end in chain(((each, False) for each in chain([first], blocks)), [(b"", True)]):

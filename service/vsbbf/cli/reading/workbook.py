@@ -11,7 +11,6 @@ from itertools import chain, islice
 from typing import IO, Any
 
 import openpyxl
-from openpyxl.utils.escape import unescape
 
 from vsbbf.cli.reading.batches import Cells, InputFile, UnreadableError
 from vsbbf.cli.reading.layout import (
@@ -30,6 +29,8 @@ MAX_SHARED_BYTES = 512 << 20
 
 _BATCH_ROWS = 2000
 _EXACT_DIGITS = 15
+_ESCAPED_CONTROL = re.compile(r"_x(00[01][0-9A-F])_")
+"""XML cannot hold most control characters, and openpyxl leaves Excel's spelling of them."""
 _PLAIN_NUMBER_FORMAT = re.compile(r"General|@|0+")
 
 
@@ -139,7 +140,7 @@ def _text(cell: Any) -> str:
         case None:
             return ""
         case str():
-            return unescape(value) if "_x" in value else value
+            return _ESCAPED_CONTROL.sub(lambda escape: chr(int(escape[1], 16)), value)
         case bool():
             return str(value).upper()
         case int() | float():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from queue import Empty, Queue
 from typing import Any, NamedTuple, TypeAlias
 
-from vsbbf.cli.app import counted, say
+from vsbbf.cli.app import READER_THREAD, counted, say
 from vsbbf.cli.reading.batches import KeyBatch, Tally
 from vsbbf.cli.streaming.progress import progress_bar
 from vsbbf.cli.streaming.target import Answers, Target
@@ -40,6 +40,7 @@ class Totals:
 
 def stream(batches: Iterator[KeyBatch], tally: Tally, target: Target, work: Work) -> Totals:
     totals, place, has_asked, warned = Totals(), "", False, set[str]()
+    # A thread reads ahead if this one has something to do meanwhile: wait for a server, or upkeep.
     ready: Iterator[_Ready] = ((batch, None) for batch in batches)
     if target.is_remote:
         ready = _read_ahead(batches, None if work.is_in_order else work.ask)
@@ -54,11 +55,13 @@ def stream(batches: Iterator[KeyBatch], tally: Tally, target: Target, work: Work
                     try:
                         answers = answer.result() if answer else work.ask(batch.encoded_keys)
                     except Exception as error:
+                        # The SDK's own note counts only this batch, so it is replaced.
                         error.__notes__ = [f"This was in the keys up to {batch.place}"]
                         raise
                     if work.show:
                         work.show(batch, answers)
-                    totals.keys, place = totals.keys + len(answers), f", up to {batch.place},"
+                    totals.keys += len(answers)
+                    place = f", up to {batch.place}," if answers else place
                     totals.flagged += answers.count(True)
                 for warning in set(target.warnings()) - warned:
                     warned.add(warning)
@@ -90,7 +93,7 @@ def _read_ahead(
         except BaseException as error:
             ready.put(error)
 
-    threading.Thread(target=read, daemon=True).start()
+    threading.Thread(target=read, name=READER_THREAD, daemon=True).start()
     while True:
         upkeep()
         try:

@@ -15,6 +15,8 @@ class Printer:
     """Prints each chosen key or, if the batch has records, its line or row under one header."""
 
     def __init__(self, as_json: bool, line_end: str) -> None:
+        if sys.__stdout__ is None:
+            raise ExitError("stdout is closed, so the results would be lost")
         self._as_json, self._line_end = as_json, line_end
         self._has_heading = False
 
@@ -62,6 +64,8 @@ def describe_skipped(tally: Tally) -> list[str]:
     return [counted(tally.empty, "empty value"), *texts] if tally.empty else texts
 
 
-def report_skipped(tally: Tally, prints_rows: bool = False) -> None:
+def report_skipped(tally: Tally, could_keep: bool = False) -> None:
     for text in describe_skipped(tally):
-        say(f"skipped {text}" + " (--keep-empty prints such rows)" * prints_rows)
+        say(f"skipped {text}")
+    if could_keep and tally.empty:
+        say("--keep-empty prints the rows whose key is empty too")

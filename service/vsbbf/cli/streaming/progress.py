@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from vsbbf.cli.reading.batches import Tally
 
@@ -36,4 +36,5 @@ def progress_bar(tally: Tally, hidden: bool) -> Iterator[Callable[[int], None]]:
     try:
         yield advance
     finally:
-        bar.stop()
+        with suppress(OSError):  # The terminal may be gone.
+            bar.stop()

@@ -199,7 +199,7 @@ def check_fits(spec: Spec, plan: Plan, budget: Budget) -> None:
     raise refusal
 
 
-def require_same_plan(name: str, existing: Plan, wanted: Plan) -> None:
+def require_same_plan(name: str, existing: Plan, wanted: Plan, removal: str = "drop") -> None:
     wanted = replace(wanted, expansion=wanted.expansion or existing.expansion)
     differences = [
         f"{field.name.removeprefix('layer_')} {getattr(existing, field.name)}, "
@@ -210,7 +210,7 @@ def require_same_plan(name: str, existing: Plan, wanted: Plan) -> None:
     if differences:
         raise FilterExistsError(
             f"{quote(name)} exists with another spec ({'; '.join(differences)}): "
-            "use it as it is, drop it first, or choose another name"
+            f"use it as it is, {removal} it first, or choose another name"
         )
 
 
