@@ -186,7 +186,7 @@ def test_trailing_delimiters_do_not_make_data_a_header(read):
         ("a.csv", "id,n\n7,1\n1.23457E+15,2\n", "id", "'1.23457E+15' are numbers that a spread"),
         ("a.csv", "id;n\n1,23457E+15;2\n", "id", "a spreadsheet has damaged"),
         ("a.txt", "4e+12\n", None, "a spreadsheet has damaged"),
-        ("a.csv", "id,n\n100234.0,2\n", "id", "given a fraction"),
+        ("a.csv", "id,n\n12.0,2\n", "id", "given a fraction"),
         ("a.csv", 'id,n\n#N/A,2\n"=""007""",3\n', "id", "Excel formulas"),
         ("a.csv", "id,n\n#N/A,2\n", "id", "error values"),
         ("a.csv", "id,n\n1,2\n# 1 entry\n", "id", "--comment '#'"),
@@ -203,7 +203,7 @@ def test_what_may_not_be_meant_is_said(read, capsys, name, text, column, warning
 def test_ordinary_keys_get_no_warning(read, capsys):
     for keys in (
         ["user:1", "user:2"],
-        ["2001:db8::1", "10.0.0.1", "1.0", "2e5", "+15550100"],
+        ["2001:db8::1", "10.0.0.1", "1.5", "2e5", "+15550100"],
         ["https://a.example/?q=1+1#top", "a+1e+15@x.org"],
         ["Ann Lee", "Bob Roe"],
         ["x" * 255 + " mustard"],

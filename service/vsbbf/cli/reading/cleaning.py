@@ -18,7 +18,7 @@ _DAMAGE = {
     r"-?\d(?:[.,]\d++)?[Ee]\+\d\d": (
         f"are numbers that a spreadsheet has damaged by rounding: {_EXPORT_AGAIN}"
     ),
-    r"\d{4,}+\.0": (
+    r"\d++\.0": (
         f"may be integers that a spreadsheet or pandas has given a fraction: {_EXPORT_AGAIN}"
     ),
     r"#(?:N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!)": (
