@@ -4,6 +4,7 @@ import reprlib
 from collections.abc import Sequence
 from typing import ClassVar
 
+_MAX_QUOTED = 20
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
 
@@ -15,8 +16,10 @@ def quote(value: object) -> str:
     return _BRIEF.repr(value)
 
 
-def quote_several(values: Sequence[object], most: int = 20) -> str:
-    return ", ".join(map(quote, values[:most])) + (" and more" if len(values) > most else "")
+def quote_several(values: Sequence[object]) -> str:
+    """Return the first few of a user's values, as a message may list them."""
+    shown = ", ".join(map(quote, values[:_MAX_QUOTED]))
+    return f"{shown} and more" if len(values) > _MAX_QUOTED else shown
 
 
 class Error(Exception):

@@ -16,13 +16,13 @@ from vsbbf_client import Filter, FilterNotFoundError, Stats, UnavailableError
 
 def create(remote: Remote, name: str, spec: dict[str, Any]) -> None:
     with connect(remote) as client:
-        _show(remote, client.create(name, **spec).stats())
+        output.print_stats(client.create(name, **spec).stats(), remote.as_json)
 
 
 def stats(remote: Remote, name: str | None) -> None:
     with connect(remote) as client:
         if name is not None:
-            _show(remote, client.filter(name).stats())
+            output.print_stats(client.filter(name).stats(), remote.as_json)
         else:
             (output.print_json if remote.as_json else output.print_server)(client.stats())
 
@@ -51,7 +51,7 @@ def change(
     with connect(remote) as client:
         if question:
             _confirm(question, client.filter(name))
-        _show(remote, act(client.filter(name)))
+        output.print_stats(act(client.filter(name)), remote.as_json)
 
 
 def drop(remote: Remote, name: str, yes: bool) -> None:
@@ -87,11 +87,7 @@ def import_filter(remote: Remote, name: str, file: Path, yes: bool) -> None:
             if not yes:
                 _confirm("Replace", client.filter(name))
         source = sys.stdin.buffer if file == Path("-") else file
-        _show(remote, client.import_filter(name, source).stats())
-
-
-def _show(remote: Remote, stats: Stats) -> None:
-    (output.print_json if remote.as_json else output.print_stats)(stats)
+        output.print_stats(client.import_filter(name, source).stats(), remote.as_json)
 
 
 def _confirm(question: str, subject: Filter) -> None:

@@ -227,6 +227,9 @@ class FileFlags:
     def comment_markers(self) -> tuple[str, ...]:
         return tuple(self.comments or ())
 
+    def is_comment(self, line: str) -> bool:
+        return line.lstrip().startswith(self.comment_markers)
+
     @property
     def line_end(self) -> str:
         return "\0" if self.null else "\n"

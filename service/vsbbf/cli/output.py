@@ -59,7 +59,10 @@ def _state(stats: Stats) -> str:
     return ", ".join(note for note in notes if isinstance(note, str))
 
 
-def print_stats(stats: Stats, has_traffic: bool = True) -> None:
+def print_stats(stats: Stats, as_json: bool, has_traffic: bool = True) -> None:
+    if as_json:
+        print_json(stats)
+        return
     layers = "1 layer" if len(stats.layers) == 1 else f"{len(stats.layers)} layers"
     traffic = (
         f"{stats.inserted_keys:,} inserted, {stats.queried_keys:,} queried, "

@@ -60,7 +60,4 @@ def _show(remote: Remote, stats: Stats) -> None:
     """Print stats with the same fields as a server's."""
     fields = {each.name: getattr(stats, each.name) for each in dataclasses.fields(stats)}
     as_on_a_server = vsbbf_client.Stats(**fields, ttl_seconds=None, follow=None)
-    if remote.as_json:
-        output.print_json(as_on_a_server)
-    else:
-        output.print_stats(as_on_a_server, has_traffic=False)
+    output.print_stats(as_on_a_server, remote.as_json, has_traffic=False)

@@ -50,7 +50,7 @@ def make_keys(cells: Cells, source: InputFile) -> KeyBatch:
         if not source.records.keep_empty:
             source.tally.empty += len(has_key) - len(keys)
             records, has_key = records and list(compress(records, has_key)), None
-    if any(sum(each) < len(keys) for each in marks):
+    if len(columns) > 1 and any(sum(each) < len(keys) for each in marks):
         source.warn(
             "part", "some keys have an empty part: check for merged cells if that is not meant"
         )

@@ -52,8 +52,7 @@ def split_rows(
 
     # Inside a quoted value, a line that looks like a comment is none.
     uncommented = (
-        "" if at == done and line.lstrip().startswith(markers) else line
-        for at, line in enumerate(lines)
+        "" if at == done and flags.is_comment(line) else line for at, line in enumerate(lines)
     )
     quoting: Any = csv.QUOTE_NONE if flags.quotes is False else csv.QUOTE_MINIMAL
     rows = csv.reader(
@@ -72,11 +71,16 @@ def normalize_name(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).strip().strip('"').casefold().split())
 
 
+def is_row(line: str, flags: FileFlags) -> bool:
+    """Return whether a line is neither blank nor a comment."""
+    return bool(line.strip()) and not flags.is_comment(line)
+
+
 def sample_of(lines: list[str], flags: FileFlags) -> list[str]:
     """Return the lines that the layout is found in."""
     lines, rows = lines[:MAX_SAMPLE_LINES], 0
     for at, line in enumerate(lines):
-        rows += bool(line.strip()) and not line.lstrip().startswith(flags.comment_markers)
+        rows += is_row(line, flags)
         if rows > SAMPLE_ROWS:
             return lines[:at]
     return lines

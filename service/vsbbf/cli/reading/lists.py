@@ -51,7 +51,7 @@ def _adblock_keys(line: str) -> list[str] | Skipped:
     return Skipped.other_rule if names == Skipped.foreign else names
 
 
-def checksum_keys(line: str) -> list[str] | Skipped:
+def _checksum_keys(line: str) -> list[str] | Skipped:
     """Return the checksum of a line in the form of `sha256sum`, or of `sha256sum --tag`."""
     if entry := _CHECKSUM.fullmatch(line):
         return [entry[1] or entry[2]]
@@ -61,7 +61,7 @@ def checksum_keys(line: str) -> list[str] | Skipped:
 _LISTS: dict[Format, tuple[Callable[[str], list[str] | Skipped], str]] = {
     Format.hosts: (hosts_keys, "each name after an address"),
     Format.adblock: (_adblock_keys, "the domain of each rule such as ||a.example^"),
-    Format.checksums: (checksum_keys, "the checksum on each line"),
+    Format.checksums: (_checksum_keys, "the checksum on each line"),
 }
 
 
@@ -85,7 +85,7 @@ def read_lines(blocks: Iterator[list[str]], source: InputFile) -> Iterator[Cells
             yield Cells([lines], done)
             continue
         if not source.records.keep_empty:
-            lines = [line for line in lines if not line.lstrip().startswith(markers)]
+            lines = [line for line in lines if not source.flags.is_comment(line)]
         keys = [without_comment(line, markers) for line in lines]
         for marker in markers:
             if key := next((key for key in keys if marker in key and "://" not in key), None):

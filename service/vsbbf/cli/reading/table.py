@@ -7,7 +7,14 @@ from itertools import chain
 
 from vsbbf.cli.flags import WHITESPACE, Format
 from vsbbf.cli.reading.batches import MAX_RECORD_CHARS, Cells, InputFile, UnreadableError
-from vsbbf.cli.reading.layout import Layout, find_layout, is_declaration, sample_of, split_rows
+from vsbbf.cli.reading.layout import (
+    Layout,
+    find_layout,
+    is_declaration,
+    is_row,
+    sample_of,
+    split_rows,
+)
 from vsbbf.errors import quote
 
 
@@ -23,7 +30,7 @@ def read_table(blocks: Iterator[list[str]], format: Format, source: InputFile) -
     while layout is None:
         first += (more := next(blocks, []))
         sample = sample_of(first, source.flags)
-        if not more and not any(_is_row(line, source) for line in first):
+        if not more and not any(is_row(line, source.flags) for line in first):
             return
         try:
             layout = find_layout(sample, format, source)
@@ -47,10 +54,6 @@ def read_table(blocks: Iterator[list[str]], format: Format, source: InputFile) -
             break
     if rest:
         raise UnreadableError("a quote is never closed: mend it, or pass --no-quotes", done + 1)
-
-
-def _is_row(line: str, source: InputFile) -> bool:
-    return bool(line.strip()) and not line.lstrip().startswith(source.flags.comment_markers)
 
 
 def _read_rows(lines: list[str], before: int, layout: Layout, source: InputFile) -> Cells:
