@@ -123,7 +123,7 @@ class DedupeEditor(FileEditor):
         self.upkeep = self._save_if_due
         self._next_save_time = time.monotonic() + SAVE_SECONDS
         self._may_save = False
-        """This is true while there are new keys, and the lines of all of them have gone out."""
+        """This is true after a batch, if every new line so far has been printed."""
 
     @contextmanager
     def one_batch(self) -> Iterator[None]:

@@ -1,8 +1,8 @@
 """Lets one command at a time change a filter file.
 
-A save replaces the file, and a new one does not exist yet, so the lock is on a second file beside
-it. That is deleted afterwards, so that it is not shipped along with the filter. The `filelock`
-library would leave it behind.
+The file itself cannot carry the lock, since a save replaces it and it may not exist yet. So the
+lock is on a second file beside it. That is deleted afterwards, so that it is not shipped along
+with the filter. The `filelock` library would leave it behind.
 """
 
 import os

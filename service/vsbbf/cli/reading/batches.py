@@ -80,7 +80,7 @@ class Tally:
     total_bytes: int | None = None
     empty: int = 0
     skipped_lines: Counter[str] = field(default_factory=Counter)
-    """This counts the lines of lists that gave no key, by words that follow "skipped 2 lines"."""
+    """This counts the lines that gave no key, by the reason that is reported for them."""
     is_typed: bool = False
     said: set[str] = field(default_factory=set)
 
@@ -102,7 +102,8 @@ class InputFile:
     """This says how the file is being read, in words for `--dry-run`."""
 
     @property
-    def skipped_lines(self) -> int:
+    def line_offset(self) -> int:
+        """Return how many lines --skip-lines has cut off. Line numbers still count those."""
         return self.flags.skip_lines or 0
 
     @property

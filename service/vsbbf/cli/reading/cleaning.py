@@ -25,8 +25,9 @@ _DAMAGE = {
         "are a spreadsheet's error values, and are taken as written"
     ),
 }
-"""These are patterns of whole values. Each has one of the characters below."""
+"""These are patterns of whole values. Each must start with a digit or with one of `-=#`."""
 _DAMAGE_CHARS = "=+.#"
+"""Each of those patterns has one of these characters, so text without them is not searched."""
 
 
 class _Column(NamedTuple):

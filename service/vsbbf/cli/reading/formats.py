@@ -4,7 +4,8 @@ A format is chosen without being asked for only where the text can hardly be any
 line could fairly be a key, it is one, and a warning names the flags that would read it otherwise.
 
 The choice is the same for every command, so that one file always gives the same keys. The one
-difference is `RecordOptions.whole_rows`, which only applies where other commands refuse the file.
+difference is `RecordOptions.whole_rows`. It applies where other commands refuse the file and, with
+a warning, to JSON Lines of arrays.
 """
 
 import re
@@ -63,7 +64,7 @@ _ADVICE_BY_SHAPE = {
         "are dnsmasq settings: pass --delimiter / --column 2 --no-header for their first domains"
     ),
 }
-"""If most of the first entries have one of these shapes, a warning gives the advice."""
+"""If half of the first entries or more have one of these shapes, a warning gives the advice."""
 
 _ADVICE_BY_SIGN = [
     ("#", r"#(?<=\s#)", "a comment: pass --comment '#' to skip those"),
@@ -137,7 +138,7 @@ def _guess_format(named: Format | None, start: str, source: InputFile) -> Format
     entries = _first_entries(start, flags.comment_markers)
     for format, entry in _ENTRY_BY_FORMAT.items():
         is_titled = format == Format.adblock and _ADBLOCK_TITLE.match(start)
-        if is_titled or _if_most_fit(entry, entries):
+        if is_titled or _example_if_half_fit(entry, entries):
             source.say_once(
                 format,
                 f"{source.label} is in the {format} format, so its domains are the keys (--format "
@@ -175,7 +176,7 @@ def _first_entries(start: str, markers: tuple[str, ...]) -> list[str]:
     return entries_in(whole_lines) or entries_in([maybe_cut])
 
 
-def _if_most_fit(pattern: str, entries: list[str]) -> str | None:
+def _example_if_half_fit(pattern: str, entries: list[str]) -> str | None:
     """Return the first entry that fits a pattern, if at least half of them do."""
     fitting = [entry for entry in entries if re.fullmatch(pattern, entry)]
     return fitting[0] if fitting and 2 * len(fitting) >= len(entries) else None
@@ -191,7 +192,7 @@ def _with_advice(start: str, texts: Iterator[str], source: InputFile) -> Iterato
             "shape", f"this is HTML or XML, as from a failed download: check it, {otherwise}"
         )
     for shape, advice in _ADVICE_BY_SHAPE.items():
-        if example := _if_most_fit(shape, entries):
+        if example := _example_if_half_fit(shape, entries):
             source.warn("shape", f"lines such as {quote(example)} {advice}, {otherwise}")
     signs, previous_char = [sign for sign in _ADVICE_BY_SIGN if sign[0] not in markers], "\n"
     for text in texts:

@@ -37,7 +37,7 @@ def read_json(texts: Iterator[str], format: Format, source: InputFile) -> Iterat
     fields = source.flags.columns or (["keys[]"] if is_request_body(start) else [])
     source.understood["key"] = " and ".join(map(quote, fields)) or "each value"
     lists, pickers = _parse_fields(fields, start, source)
-    scanner = JsonScanner(source.skipped_lines + 1)
+    scanner = JsonScanner(source.line_offset + 1)
     items = scanner.items(lists)
     for text in chain(filter(None, [start]), texts, [""]):
         scanner.feed(text)
@@ -122,7 +122,7 @@ class _Picker:
             return value or ""
         if isinstance(value, dict | list):
             kind = "an object" if isinstance(value, dict) else "an array"
-            # The top-level array, which needs no brackets by itself, does before others.
+            # An array inside the top-level array is named [][].
             path = field or "[]" * isinstance(value, list)
             raise UnreadableError(f"a key cannot be {kind}: {_choices(value, path)}")
         raise UnreadableError(

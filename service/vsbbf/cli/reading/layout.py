@@ -156,7 +156,7 @@ def choose_columns(
 def _described(layout: Layout, source: InputFile) -> Layout:
     header = layout.header
     source.understood["header"] = (
-        f"line {source.skipped_lines + header.end_line}: {quote_several(header.cells)}"
+        f"line {source.line_offset + header.end_line}: {quote_several(header.cells)}"
         if header
         else "none"
     )
@@ -235,7 +235,7 @@ def _cell(row: Row, column: int) -> str:
 
 
 def _first_full_row(rows: list[Row], width: int) -> Row:
-    """Return the first row with more than a title has, which is text in its first cell alone."""
+    """Return the first row that has text beyond its first cell, and so is no title."""
     return next((row for row in rows if width == 1 or any(map(str.strip, row.cells[1:]))), rows[0])
 
 
@@ -271,7 +271,7 @@ def _mention_title(rows: list[Row], header: Row, source: InputFile) -> None:
     if above := rows.index(header):
         source.warn(
             "title",
-            f"line {source.skipped_lines + header.end_line} is the header, so the {above} above "
+            f"line {source.line_offset + header.end_line} is the header, so the {above} above "
             "with text are skipped: --skip-lines sets where the table starts",
         )
 
@@ -298,7 +298,7 @@ def _by_names(
             numbers = " or ".join(str(place + 1) for place in candidates)
             raise UnreadableError(
                 f"several columns are named {quote(name)}: pass --header and --column {numbers}",
-                source.skipped_lines + row.end_line,
+                source.line_offset + row.end_line,
             )
     _mention_title(tables[delimiter], row, source)
     return Layout(delimiter, [each[0] for each in places], len(row.cells), row)

@@ -77,7 +77,7 @@ def _comment_start(markers: tuple[str, ...]) -> re.Pattern[str]:
 
 
 def read_lines(blocks: Iterator[list[str]], source: InputFile) -> Iterator[Cells]:
-    done, markers = source.skipped_lines, source.flags.comment_markers
+    done, markers = source.line_offset, source.flags.comment_markers
     source.understood["key"] = "each line, up to a comment" if markers else "each whole line"
     for lines in blocks:
         done += len(lines)
@@ -99,7 +99,7 @@ def read_lines(blocks: Iterator[list[str]], source: InputFile) -> Iterator[Cells
 
 def read_list(blocks: Iterator[list[str]], format: Format, source: InputFile) -> Iterator[Cells]:
     find_keys, source.understood["key"] = _LISTS[format]
-    done, markers = source.skipped_lines, source.flags.comment_markers
+    done, markers = source.line_offset, source.flags.comment_markers
     for lines in blocks:
         keys: list[str] = []
         records: list[str] = []

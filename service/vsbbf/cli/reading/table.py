@@ -41,7 +41,7 @@ def read_table(blocks: Iterator[list[str]], format: Format, source: InputFile) -
     header = layout.header
     heading = header and "\n".join(first[header.first_line : header.end_line])
     start = header.end_line if header else int(is_declaration(first[0]))
-    done, rest = source.skipped_lines + start, list[str]()
+    done, rest = source.line_offset + start, list[str]()
     for block in chain([first[start:]], blocks):
         lines = rest + block
         if rest and not any('"' in line for line in block):

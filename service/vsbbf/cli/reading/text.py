@@ -59,7 +59,7 @@ def decode(blocks: Iterator[bytes], source: InputFile) -> Iterator[str]:
 
 
 def skip_lines(texts: Iterator[str], source: InputFile) -> Iterator[str]:
-    left, line_end = source.skipped_lines, source.flags.line_end
+    left, line_end = source.line_offset, source.flags.line_end
     for text in texts:
         if left:
             *skipped, rest = text.split(line_end, left)
@@ -71,7 +71,7 @@ def skip_lines(texts: Iterator[str], source: InputFile) -> Iterator[str]:
 
 def whole_lines(texts: Iterator[str], source: InputFile) -> Iterator[list[str]]:
     """Yield blocks of lines without their ends."""
-    rest, done = "", source.skipped_lines
+    rest, done = "", source.line_offset
     for text in texts:
         lines = (rest + text).split(source.flags.line_end)
         rest = lines.pop()

@@ -43,7 +43,7 @@ def read_workbook(file: IO[bytes], source: InputFile) -> Iterator[Cells]:
     with closing(book):
         sheet = _choose_sheet(book.worksheets, source.flags.sheet)
         source.understood["format"] = f"Excel workbook, sheet {quote(sheet.title)}"
-        yield from _read_sheet(islice(_rows_of(sheet), source.skipped_lines, None), source)
+        yield from _read_sheet(islice(_rows_of(sheet), source.line_offset, None), source)
 
 
 def _check_size(file: IO[bytes]) -> None:
@@ -110,7 +110,7 @@ def _read_sheet(rows: Iterator[tuple[Any, ...]], source: InputFile) -> Iterator[
     layout = choose_columns({",": sample}, [","], source)
     heading = layout.header and format_row(layout.header.cells)
     start = layout.header.end_line if layout.header else 0
-    done, rows = source.skipped_lines + start, chain(first[start:], rows)
+    done, rows = source.line_offset + start, chain(first[start:], rows)
     yield Cells([[]], done, heading=heading)
     while part := list(islice(rows, _BATCH_ROWS)):
         done += len(part)
