@@ -118,8 +118,6 @@ def test_what_cannot_be_made_safe_says_so(http, name):
         http.post(f"{path}/remove", json={"keys": ["a"]}),
         http.post(f"{path}/merge", json={"sources": [name]}),
         http.post(f"{path}/shrink", json={"error_rate": 0.5}),
-        http.get(f"{path}/snapshot"),
-        http.put(f"{path}/snapshot"),
     ):
         assert "not available in a cluster" in problem(response, 409, "not_in_cluster")["detail"]
 

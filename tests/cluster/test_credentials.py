@@ -7,7 +7,7 @@ import pytest
 from tests.support.nats_operator import Operator
 from tests.support.nats_servers import Nats
 from tests.support.server import one_line, vsbbf, wait_until
-from vsbbf.cluster.credentials import Credentials
+from vsbbf.cluster.jetstream.credentials import Credentials
 from vsbbf.errors import Error
 
 

@@ -10,9 +10,10 @@ from nats.aio.client import Client
 
 from tests.support.faults import InjectedError, at_each_line, before, leaves_garbage
 from tests.support.nats_servers import Nats
-from vsbbf.cluster import replica
-from vsbbf.cluster.nats_connection import Address
+from vsbbf.cluster import catalogue_replica
+from vsbbf.cluster.jetstream.connection import Address
 from vsbbf.cluster.node import Node
+from vsbbf.cluster.replication import replica
 from vsbbf.cluster.store import ClusterStore
 from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.kernel.keys import digest_all
@@ -61,9 +62,9 @@ async def all_are_present(node):
 @pytest.mark.parametrize(
     "fault",
     [
-        lambda node: fail_once(node._catalogue._feed, "take"),
+        lambda node: fail_once(node._log._feed, "take"),
         lambda node: fail_once(node._node._shards[0]._feed, "take"),
-        lambda node: fail_once(node._catalogue, "_publish"),
+        lambda node: fail_once(node._log, "_publish"),
     ],
     ids=["the catalogue reloads", "the shard reloads", "a barrier fails"],
 )
@@ -77,9 +78,9 @@ async def test_an_unexpected_exception_loses_no_key(fault, monkeypatch):
 async def test_a_connection_that_is_being_made_anew_is_unavailable():
     async with node_with_keys() as node:
         connected, node._node._connection._client = node._node._connection._client, Client()
-        await node._peers.announce()
+        await node._node.peers.announce()
         with pytest.raises(ClusterUnavailableError, match="unreachable"):
-            await node._catalogue.catch_up()
+            await node._log.pass_barrier()
         node._node._connection._client = connected
         assert await all_are_present(node)
 
@@ -112,7 +113,7 @@ CHANGES = {
 async def test_no_exception_at_any_line_of_a_replica_loses_a_key(change, soak, monkeypatch):
     monkeypatch.setattr(replica, "_RELOAD_SECONDS", 0)
     monkeypatch.setattr(replica, "_RETRY_SECONDS", 0.001)
-    monkeypatch.setattr(replica, "HEARTBEAT_SECONDS", 0.1)
+    monkeypatch.setattr(catalogue_replica, "HEARTBEAT_SECONDS", 0.1)
     monkeypatch.setattr(waiting, "RESTART_SECONDS", 0)
     numbers = itertools.count()
 
@@ -144,7 +145,7 @@ async def test_no_exception_at_any_line_of_a_replica_loses_a_key(change, soak, m
         finally:
             await node.close()
 
-    within = ["cluster/shard", "cluster/catalogue", "cluster/replica"]
+    within = ["cluster/shard", "cluster/catalogue", "cluster/replication/replica"]
     covered = [] if soak else [partial(run, each) for each in before(change, CHANGES)]
     with Nats(1) as nats:
         await at_each_line(

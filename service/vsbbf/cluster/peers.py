@@ -1,194 +1,162 @@
-"""Reaches a shard on this node or another. Who holds which shard is only a hint for routing."""
+"""Knows the other nodes from their announcements.
+
+That is only ever a hint: for routing, for sharing out work, and for how much memory there is.
+"""
 
 import asyncio
-import logging
-import math
 import secrets
 import socket
 import zlib
-from collections.abc import Mapping
-from enum import IntEnum
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
+from typing import NamedTuple
 
 import orjson
 from nats.aio.msg import Msg
 
-from vsbbf.cluster.nats_connection import REQUEST_SECONDS, NatsConnection
-from vsbbf.cluster.replica import MAX_STALE_SECONDS
-from vsbbf.cluster.shard import ShardReplica
-from vsbbf.errors import ClusterUnavailableError, Error, FilterChangedError, OverBudgetError
-from vsbbf.memory.budget import Budget
+from vsbbf.cluster.jetstream.setup import JetStream
+from vsbbf.cluster.replication.compaction import Duty
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.waiting import repeat
 from vsbbf.store.results import NodeStats
 
 ANNOUNCE_SECONDS = 0.5
 FORGET_SECONDS = 2.0
-MAX_CALLS = 4096
-"""A node serves at most this many calls from other nodes at once."""
-
-_CALL_SECONDS = REQUEST_SECONDS + 0.5
-_RELAYED = {kind.code: kind for kind in (FilterChangedError, OverBudgetError)}
-
-_logger = logging.getLogger("vsbbf")
+RESTART_SECONDS = 300.0
+"""For this long, filters grow no further than a node that has gone could hold on its return."""
 
 
-class ShardCall(IntEnum):
-    """These are the requests that a node can make of a shard. Their values go over the wire."""
+@dataclass(frozen=True, slots=True)
+class Peer:
+    """Holds what a node says of itself."""
 
-    INSERT = 0
-    QUERY = 1
-    STALE_QUERY = 2
-    STATS = 3
-    PREALLOCATE = 4
+    stats: NodeStats
+    has_joined: bool
+    follows_catalogue: bool
+
+    @property
+    def allowance(self) -> int:
+        return self.stats.budget_bytes // len(self.stats.shards)
+
+
+class Allowance(NamedTuple):
+    """Says how much memory every node can give one shard, and which node can give the least."""
+
+    size_bytes: int
+    node: str
 
 
 class Peers:
-    """Knows the other nodes from their announcements, calls them, and serves their calls."""
+    """Announces this node, and keeps what the others have announced."""
 
-    def __init__(
-        self, connection: NatsConnection, shards: Mapping[int, ShardReplica], budget: Budget
-    ) -> None:
+    def __init__(self, jetstream: JetStream, describe_self: Callable[[], Peer]) -> None:
         host = "".join(
             each for each in socket.gethostname().partition(".")[0] if each.isalnum() or each == "-"
         )
         self.id = f"{host[:40]}-{secrets.token_hex(3)}"
-        self._connection, self._shards, self._budget = connection, shards, budget
-        self._others: dict[str, tuple[NodeStats, float]] = {}
-        self._failed_at: dict[str, float] = {}
-        self._serving: set[asyncio.Task[None]] = set()
+        self.old_nodes: dict[str, float] = {}
+        """These nodes of the first format were last heard at these steady times."""
+        self._connection, self._space = jetstream.connection, jetstream.space
+        self._subject, self._describe_self = f"{self._connection.name}.nodes", describe_self
+        self._others: dict[str, tuple[Peer, float]] = {}
+        self._departed: dict[tuple[int, ...], tuple[Peer, float]] = {}
+        """For each set of shards, this is the last node that went away with it."""
+        self._own: Peer | None = None
+        self._announcing: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
-        await self._connection.subscribe(f"{self._connection.name}.node.{self.id}", self._on_call)
-        await self._connection.subscribe(f"{self._connection.name}.nodes", self._on_announcement)
+        await self._connection.subscribe(self._subject, self._on_announcement)
+        await self.announce()
         self._announcing = asyncio.create_task(
             repeat(self._announce_and_prune, "announcing this node")
         )
 
     async def stop(self) -> None:
-        """Have the others turn elsewhere, and finish what they have asked."""
-        self._announcing.cancel()
-        await self._connection.publish(
-            f"{self._connection.name}.nodes", orjson.dumps({"id": self.id})
-        )
-        if self._serving:
-            await asyncio.wait(self._serving, timeout=_CALL_SECONDS)
+        """Have the others turn elsewhere."""
+        if self._announcing:
+            self._announcing.cancel()
+            await self._connection.publish(self._subject, orjson.dumps({"id": self.id}))
 
     async def announce(self) -> None:
-        await self._connection.publish(
-            f"{self._connection.name}.nodes", orjson.dumps(self.own_stats())
-        )
+        # A node of the first format takes this for a farewell, since it has no "shards".
+        self._own = own = self._describe_self()
+        state = [astuple(own.stats), own.has_joined, own.follows_catalogue]
+        await self._connection.publish(self._subject, orjson.dumps({"id": self.id, "node": state}))
 
-    def own_stats(self) -> NodeStats:
-        lags = {number: shard.lag_seconds for number, shard in self._shards.items()}
-        ready = [number for number, lag in lags.items() if lag < MAX_STALE_SECONDS]
-        worst = max(lags.values(), default=0)
-        return NodeStats(
-            id=self.id,
-            shards=list(lags),
-            ready_shards=ready,
-            lag_seconds=worst if math.isfinite(worst) else None,
-            budget_bytes=self._budget.total_bytes,
-            used_bytes=self._budget.used_bytes,
-        )
-
-    def others(self) -> list[NodeStats]:
+    def others(self) -> list[Peer]:
         oldest = steady_time() - FORGET_SECONDS
-        return [stats for stats, heard_at in self._others.values() if heard_at > oldest]
+        return [peer for peer, heard_at in self._others.values() if heard_at > oldest]
 
-    def holders(self, shard: int) -> list[str]:
-        """Return a shard's nodes, best first: ready, then not failed lately, then this one."""
-        found = [
-            (shard not in each.ready_shards, each.id)
-            for each in self.others()
-            if shard in each.shards
+    def everyone(self) -> list[Peer]:
+        """Return the others, and this node as it has last announced itself."""
+        return [*filter(None, [self._own]), *self.others()]
+
+    def duty(self, shard: int | None) -> Duty:
+        """Say who looks after a shard's log or, for None, the catalogue's."""
+        able, is_being_loaded = [], False
+        for peer in self.everyone():
+            if shard is None or shard in peer.stats.shards:
+                is_ready = (
+                    peer.follows_catalogue if shard is None else shard in peer.stats.ready_shards
+                )
+                able += [peer.stats.id] if is_ready and peer.has_joined else []
+                is_being_loaded |= not is_ready
+        chosen = min(able, key=lambda node: _scatter(f"{node} {shard}"), default=None)
+        return Duty(chosen == self.id, is_being_loaded)
+
+    def allowance(self, reserved_bytes: int, with_departed: bool) -> Allowance:
+        """Return the least that a node can give each of its shards.
+
+        A node that cannot hold what is reserved already counts only while it is a member.
+        """
+        members = [each for each in self.everyone() if each.has_joined and each.stats.shards]
+        hopeful = [each for each in self.everyone() if each.stats.shards]
+        if with_departed:
+            hopeful += [peer for peer, _ in (*self._others.values(), *self._departed.values())]
+        members += [
+            each for each in hopeful if each.stats.shards and each.allowance >= reserved_bytes
         ]
-        if shard in self._shards:
-            found.append((not self._shards[shard].lag_seconds < MAX_STALE_SECONDS, self.id))
-        lately = steady_time() - FORGET_SECONDS
-
-        def rank(holder: tuple[bool, str]) -> tuple[object, ...]:
-            is_behind, node = holder
-            spread = zlib.adler32(f"{self.id}{node}".encode()) * (shard + 1) % 251
-            return is_behind, max(self._failed_at.get(node, 0), lately), node != self.id, spread
-
-        return [node for _, node in sorted(found, key=rank)]
-
-    async def call_any(self, shard: int, call: ShardCall, request: bytes, deadline: float) -> bytes:
-        """Try the shard's replicas in turn until the deadline."""
-        while True:
-            node = next(iter(self.holders(shard)), None)
-            if node is None:
-                raise ClusterUnavailableError(f"no node that holds shard {shard} can be reached")
-            try:
-                return await self.call(node, shard, call, request)
-            except ClusterUnavailableError:
-                self._failed_at[node] = steady_time()
-                if steady_time() > deadline:
-                    raise
-                await asyncio.sleep(0.05)
-
-    async def call(self, node: str, shard: int, call: ShardCall, request: bytes) -> bytes:
-        if node == self.id:
-            return await self._serve(shard, call, request)
-        subject = f"{self._connection.name}.node.{node}"
-        reply = await self._connection.request(
-            subject, bytes([shard, call]) + request, _CALL_SECONDS
-        )
-        if reply[0] == 0:
-            return reply[1:]
-        code, detail, facts = orjson.loads(reply[1:])
-        raise _RELAYED.get(code, ClusterUnavailableError)(detail, **facts)
-
-    async def _serve(self, number: int, call: ShardCall, request: bytes) -> bytes:
-        shard = self._shards[number]
-        match call:
-            case ShardCall.INSERT:
-                return await shard.insert(request)
-            case ShardCall.QUERY | ShardCall.STALE_QUERY:
-                return await shard.query(request, call == ShardCall.STALE_QUERY)
-            case ShardCall.STATS:
-                return await shard.stats(request)
-            case ShardCall.PREALLOCATE:
-                await shard.preallocate(request)
-                return b""
-
-    async def _on_call(self, message: Msg) -> None:
-        if len(self._serving) >= MAX_CALLS:
-            await self._refuse(message, ClusterUnavailableError(f"node {self.id} is overloaded"))
-        else:
-            self._serving.add(task := asyncio.create_task(self._answer(message)))
-            task.add_done_callback(self._serving.discard)
-
-    async def _answer(self, message: Msg) -> None:
-        try:
-            reply = await self._serve(message.data[0], ShardCall(message.data[1]), message.data[2:])
-        except Error as error:
-            await self._refuse(message, error)
-        except Exception:
-            _logger.exception("a call from another node failed")
-            await self._refuse(message, Error(f"node {self.id} failed: its log has the cause"))
-        else:
-            await self._connection.publish(message.reply, b"\0" + reply)
-
-    async def _refuse(self, message: Msg, error: Error) -> None:
-        await self._connection.publish(
-            message.reply, b"\1" + orjson.dumps([error.code, str(error), error.facts])
-        )
+        found = (Allowance(each.allowance, each.stats.id) for each in members)
+        return min(found, default=Allowance(0, self.id))
 
     async def _on_announcement(self, message: Msg) -> None:
         announcement = orjson.loads(message.data)
-        if "shards" not in announcement:
-            self._others.pop(announcement["id"], None)
-        elif announcement["id"] != self.id:
-            is_new = announcement["id"] not in self._others
-            stats = NodeStats(*(announcement[field] for field in NodeStats.__slots__))
-            self._others[stats.id] = stats, steady_time()
-            if is_new and not self._announcing.done():
-                await self.announce()
+        node = announcement["id"]
+        if "shards" in announcement:
+            self.old_nodes[node] = steady_time()
+        elif "node" not in announcement:
+            self.old_nodes.pop(node, None)
+            self._note_departure(node)
+        elif node != self.id:
+            stats, *flags = announcement["node"]
+            is_new, peer = node not in self._others, Peer(NodeStats(*stats), *flags)
+            self._others[node] = peer, steady_time()
+            if is_new:
+                self._departed.pop(tuple(peer.stats.shards), None)
+                if self._announcing and not self._announcing.done():
+                    await self.announce()
+
+    def _note_departure(self, node: str) -> None:
+        if (known := self._others.pop(node, None)) and known[0].has_joined:
+            self._departed[tuple(known[0].stats.shards)] = known
 
     async def _announce_and_prune(self) -> None:
-        await self.announce()
         await asyncio.sleep(ANNOUNCE_SECONDS)
-        self._others = {each.id: self._others[each.id] for each in self.others()}
-        known = {self.id, *self._others}
-        self._failed_at = {node: at for node, at in self._failed_at.items() if node in known}
+        await self.announce()
+        now = steady_time()
+        for node in self._others.keys() - {each.stats.id for each in self.others()}:
+            self._note_departure(node)
+        self._departed = {
+            shards: known
+            for shards, known in self._departed.items()
+            if known[1] > now - RESTART_SECONDS
+        }
+        self.old_nodes = {
+            node: at for node, at in self.old_nodes.items() if at > now - FORGET_SECONDS
+        }
+        self._space.writers = 1 + len(self._others)
+
+
+def _scatter(text: str) -> int:
+    """Return a number that looks random, and that every node works out alike."""
+    return zlib.crc32(text.encode()) * 0x9E3779B1 % 2**32

@@ -42,12 +42,14 @@ def plans_for(wanted: Mapping[str, object], shards: int) -> tuple[Plan, Plan]:
     return make_plan(spec), make_plan(replace(spec, capacity=capacity, memory_bytes=memory_bytes))
 
 
-def split(digests: Bytes, shards: int) -> tuple[dict[int, bytes], NDArray[np.intp]]:
-    """Return each shard's digests, and the position that each of them had in the batch.
+def split(digests: Bytes, shards: int) -> tuple[dict[int, bytes], NDArray[np.intp] | None]:
+    """Return each shard's digests and, if they have moved, the position that each had in the batch.
 
     The shard depends on all 128 bits through a mix of its own, so it tells nothing about which
     blocks and bits a key probes.
     """
+    if shards == 1:
+        return {0: bytes(digests)}, None
     rows = np.frombuffer(digests, "<u8").reshape(-1, 2)
     mixed = rows[:, 0] * _SPREAD ^ rows[:, 1]
     mixed = (mixed ^ mixed >> 29) * _SPREAD
@@ -58,7 +60,9 @@ def split(digests: Bytes, shards: int) -> tuple[dict[int, bytes], NDArray[np.int
     return {shard: ordered[a:b].tobytes() for shard, (a, b) in bounds if a < b}, order
 
 
-def unsplit(flags: Sequence[bytes], order: NDArray[np.intp]) -> bytes:
+def unsplit(flags: Sequence[bytes], order: NDArray[np.intp] | None) -> bytes:
+    if order is None:
+        return flags[0]
     restored = np.empty(len(order), np.uint8)
     restored[order] = np.frombuffer(b"".join(flags), np.uint8)
     return restored.tobytes()
@@ -87,12 +91,12 @@ def total_stats(entry: CatalogueEntry, parts: list[dict[str, Any]], now: float) 
         **{field: sum(part[field] for part in parts) for field in (*_SUMMED, *_TRAFFIC)},
         name=entry.name,
         capacity=entry.whole.capacity + sum(part["capacity"] - plan.capacity for part in parts),
-        error_rate=plan.error_rate,
+        error_rate=parts[0]["error_rate"],
         estimated_error_rate=fmean(part["estimated_error_rate"] for part in parts),
         hashes=plan.hashes,
         fill=fmean([each.fill for each in layers], [each.bits for each in layers]),
         over_capacity=any(part["over_capacity"] for part in parts),
-        on_full=plan.on_full,
+        on_full=parts[0]["on_full"],
         window=plan.window,
         expansion=plan.expansion,
         layers=layers,

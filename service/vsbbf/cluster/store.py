@@ -1,33 +1,33 @@
 """Implements the store's operations on a cluster."""
 
-import asyncio
+import zlib
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import NoReturn, TypeVar
 
 import orjson
 
 from vsbbf.cluster import sharding
+from vsbbf.cluster.calls import ShardCall
+from vsbbf.cluster.catalogue import Mark
 from vsbbf.cluster.catalogue_entry import CatalogueEntry, encode_plan
-from vsbbf.cluster.nats_connection import MESSAGE_BYTES
+from vsbbf.cluster.catalogue_replica import RETRY_FOR_SECONDS
+from vsbbf.cluster.jetstream.connection import MESSAGE_BYTES
 from vsbbf.cluster.node import Node
-from vsbbf.cluster.peers import ShardCall
-from vsbbf.cluster.shard import TARGET
+from vsbbf.cluster.shard.messages import Target
+from vsbbf.cluster.transfer import ClusterExport, ClusterImport
 from vsbbf.errors import (
     ClusterUnavailableError,
-    Error,
     FilterChangedError,
-    FilterExistsError,
+    FilterDamagedError,
     FilterNotFoundError,
     NotInClusterError,
-    OverBudgetError,
+    quote,
 )
 from vsbbf.filter.sizing.plan import Plan, require_same_plan
 from vsbbf.kernel.buffers import Bytes, all_flagged
 from vsbbf.scheduling.clock import steady_time
-from vsbbf.scheduling.waiting import await_all
-from vsbbf.store.locks import NameLocks
-from vsbbf.store.names import check_name, names_from
+from vsbbf.store.contents.interface import Read
+from vsbbf.store.names import check_name, names_from, too_many
 from vsbbf.store.results import (
     DEFAULT_OPTIONS,
     FilterStats,
@@ -42,17 +42,14 @@ from vsbbf.store.results import (
 
 T = TypeVar("T")
 
-RETRY_FOR_SECONDS = 4.0
-"""Each step of a request is tried again for this long."""
-
 
 class ClusterStore:
     """Does what `Store` does, by sending each operation to the catalogue or to the shards."""
 
     def __init__(self, node: Node, max_filters: int) -> None:
-        self._node, self._catalogue, self._peers = node, node.catalogue, node.peers
+        self._node, self._call = node, node.caller.call
+        self._log, self._catalogue = node.catalogue, node.catalogue.state
         self._max_filters = max_filters
-        self._creating = NameLocks()
 
     async def open(self) -> None:
         await self._node.join()
@@ -72,10 +69,8 @@ class ClusterStore:
     async def plan(self, wanted: Mapping[str, object]) -> Preview:
         self._node.require_joined()
         whole, shard = sharding.plans_for(wanted, self._node.shard_count)
-        fits = all(
-            len(node.shards) * shard.charged_bytes <= node.budget_bytes - node.used_bytes
-            for node in (self._peers.own_stats(), *self._peers.others())
-        )
+        free_bytes = self._node.allowance().size_bytes - self._catalogue.reserved_bytes
+        fits = shard.charged_bytes <= free_bytes
         return sharding.total_preview(whole, shard, self._node.shard_count, fits)
 
     async def names(self, prefix: str, after: str | None, limit: int) -> list[str]:
@@ -93,10 +88,10 @@ class ClusterStore:
 
     async def stats(self, name: str) -> FilterStats:
         async def from_shards(entry: CatalogueEntry) -> FilterStats:
-            parts = await self._on_shards(
-                entry, ShardCall.STATS, dict.fromkeys(range(self._node.shard_count), b"")
-            )
-            return sharding.total_stats(entry, list(map(orjson.loads, parts)), self._catalogue.time)
+            requests = dict.fromkeys(range(self._node.shard_count), b"")
+            answers = await self._call(ShardCall.STATS, self._target(entry), requests)
+            parts = [orjson.loads(zlib.decompress(each.data)) for each in answers.values()]
+            return sharding.total_stats(entry, parts, self._catalogue.time)
 
         return await self._on_filter(name, from_shards)
 
@@ -108,12 +103,17 @@ class ClusterStore:
         async def from_shards(entry: CatalogueEntry) -> QueryResult:
             if options.if_complete and not entry.complete:
                 return QueryResult(all_flagged(digests), "incomplete")
-            present, call = bytearray(), ShardCall.STALE_QUERY if allow_stale else ShardCall.QUERY
+            present = bytearray()
             for at in range(0, len(digests), MESSAGE_BYTES):
                 parts, order = sharding.split(
                     digests[at : at + MESSAGE_BYTES], self._node.shard_count
                 )
-                present += sharding.unsplit(await self._on_shards(entry, call, parts), order)
+                answers = await self._call(ShardCall.QUERY, self._target(entry), parts)
+                # The entry may have lost a shard while the query was under way.
+                lost = self._catalogue.entries.get(entry.id, entry).lost_shards or entry.lost_shards
+                if any(0 in answers[shard].data for shard in lost if shard in answers):
+                    raise _damaged(name, lost)
+                present += sharding.unsplit([each.data for each in answers.values()], order)
             return QueryResult(present)
 
         return await self._on_filter(name, from_shards, allow_stale)
@@ -143,13 +143,23 @@ class ClusterStore:
 
         async def to_shards(entry: CatalogueEntry) -> InsertResult:
             added, over_capacity = bytearray(), False
+            marks: dict[int, Mark] = {}
             for at in range(0, len(digests), MESSAGE_BYTES):
                 parts, order = sharding.split(
                     digests[at : at + MESSAGE_BYTES], self._node.shard_count
                 )
-                replies = await self._on_shards(entry, ShardCall.INSERT, parts)
-                added += sharding.unsplit([reply[1:] for reply in replies], order)
-                over_capacity |= any(reply[0] for reply in replies)
+                answers = await self._call(ShardCall.INSERT, self._target(entry), parts)
+                lost, flags = self._catalogue.entries.get(entry.id, entry).lost_shards, []
+                for shard, answer in answers.items():
+                    # A shard that has lost keys cannot tell that one is new.
+                    flags.append(bytes(len(answer.data) - 1) if shard in lost else answer.data[1:])
+                    over_capacity |= bool(answer.data[0])
+                    marks.setdefault(shard, answer.mark)
+                    if marks[shard].epoch == answer.mark.epoch:
+                        marks[shard] = answer.mark
+                added += sharding.unsplit(flags, order)
+            if marks:
+                await self._log.record(marks)
             return InsertResult(added, over_capacity)
 
         try:
@@ -195,7 +205,7 @@ class ClusterStore:
     ) -> bool:
         async def attempt(entry: CatalogueEntry) -> bool:
             if wanted := only_if(entry.ttl(self._catalogue.time)):
-                await self._catalogue.command("expire", name, seconds, entry.id, entry.expires_at)
+                await self._log.command("expire", name, seconds, entry.id, entry.expires_at)
             return wanted
 
         return await self._on_filter(name, attempt)
@@ -215,27 +225,33 @@ class ClusterStore:
     async def shrink(self, name: str, *_: object, **__: object) -> NoReturn:
         raise NotInClusterError("shrinking")
 
-    async def export(self, name: str) -> NoReturn:
-        raise NotInClusterError("exporting")
+    async def export(self, name: str) -> ClusterExport:
+        async def from_shards(entry: CatalogueEntry) -> ClusterExport:
+            if entry.lost_shards:
+                raise _damaged(name, entry.lost_shards)
+            return await ClusterExport.open(self._node, entry, self._target(entry))
 
-    async def import_(self, name: str, *_: object, **__: object) -> NoReturn:
-        raise NotInClusterError("importing")
+        return await self._on_filter(name, from_shards)
+
+    async def import_(
+        self, name: str, read: Read, size_bytes: int | None, replace: bool = True
+    ) -> tuple[FilterStats, bool]:
+        await self._catch_up()
+        is_new = not self._catalogue.find(check_name(name))
+        if is_new and len(self._catalogue.entries) >= self._max_filters:
+            raise too_many(self._max_filters)
+        importing = ClusterImport(self._node, read, size_bytes)
+        created = await importing.run(name, replace, self._max_filters)
+        return await self.stats(name), created
 
     async def _catch_up(self, allow_stale: bool = False) -> None:
         self._node.require_joined()
-        deadline = steady_time() + RETRY_FOR_SECONDS
-        while True:
-            try:
-                return await self._catalogue.catch_up(allow_stale)
-            except ClusterUnavailableError:
-                if steady_time() > deadline:
-                    raise
-                await asyncio.sleep(0.05)
+        await self._log.catch_up(allow_stale)
 
     async def _command(self, verb: str, name: str, *arguments: object) -> None:
         await self._catch_up()
         self._catalogue.entry(name)
-        await self._catalogue.command(verb, name, *arguments)
+        await self._log.command(verb, name, *arguments)
 
     async def _on_filter(
         self, name: str, work: Callable[[CatalogueEntry], Awaitable[T]], allow_stale: bool = False
@@ -251,53 +267,20 @@ class ClusterStore:
                     raise ClusterUnavailableError(f"{error}, again and again") from None
                 allow_stale = False
 
-    async def _on_shards(
-        self, entry: CatalogueEntry, call: ShardCall, parts: Mapping[int, bytes]
-    ) -> list[bytes]:
-        target = TARGET.pack(entry.id, entry.incarnation, self._catalogue.revision)
-        deadline = steady_time() + RETRY_FOR_SECONDS
-        return await await_all(
-            self._peers.call_any(shard, call, target + part, deadline)
-            for shard, part in parts.items()
-        )
+    def _target(self, entry: CatalogueEntry) -> Target:
+        return Target(entry.id, entry.incarnation, self._catalogue.revision, self._catalogue.time)
 
     async def _create(self, name: str, whole: Plan, shard: Plan) -> bool:
-        """Create a filter, or return False if its name is taken.
+        """Create a filter, or return False if its name is taken."""
+        await self._catch_up()
+        if self._catalogue.find(name):
+            return False
+        arguments = name, encode_plan(whole), encode_plan(shard), shard.charged_bytes
+        return bool(await self._node.reserve("create", *arguments, self._max_filters))
 
-        Every node reserves the memory before the filter gets its name.
-        """
-        async with self._creating.hold(name):
-            await self._catch_up()
-            if self._catalogue.find(name):
-                return False
-            plans = map(encode_plan, (whole, shard))
-            filter_id = await self._catalogue.command("begin", *plans, self._max_filters)
-            try:
-                target = TARGET.pack(filter_id, 0, filter_id)
-                await await_all(
-                    self._preallocate(each, target) for each in range(self._node.shard_count)
-                )
-                await self._catalogue.command("name", filter_id, name)
-            except FilterExistsError:
-                return False
-            except Error:
-                with suppress(ClusterUnavailableError):  # then it lapses
-                    await self._catalogue.command("abandon", filter_id)
-                if self._catalogue.find(name):  # its memory may be what we lacked
-                    return False
-                raise
-            return True
 
-    async def _preallocate(self, shard: int, target: bytes) -> None:
-        async def has_room(node: str) -> bool:
-            try:
-                await self._peers.call(node, shard, ShardCall.PREALLOCATE, target)
-            except OverBudgetError as error:
-                detail = f"node {node} has no room for its part of shard {shard}: {error}"
-                raise OverBudgetError(detail, **error.facts) from None
-            except ClusterUnavailableError:
-                return False
-            return True
-
-        if not any(await await_all(map(has_room, self._peers.holders(shard)))):
-            raise ClusterUnavailableError(f"no node that holds shard {shard} can be reached")
+def _damaged(name: str, lost_shards: Sequence[int]) -> FilterDamagedError:
+    return FilterDamagedError(
+        f"{quote(name)} is damaged, since JetStream has lost acknowledged data of shard "
+        f"{lost_shards[0]}: import it from a backup, or clear it and add its keys again"
+    )

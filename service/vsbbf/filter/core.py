@@ -145,11 +145,14 @@ class Core(kernel.CoreStruct):
         self.present_keys += found
         return present
 
-    def insert(self, digests: Bytes) -> Steps[bytearray]:
-        """Insert a batch of any size, and flag the keys that were certainly new."""
+    def insert(self, digests: Bytes, growth: Growth | None = None) -> Steps[bytearray]:
+        """Insert a batch of any size, and flag the keys that were certainly new.
+
+        `growth` takes the place of the filter's own, which draws freely on its budget.
+        """
         if self.on_full == "reject":
             yield from self._require_room(digests)
-        growth = self._growth if self.on_full == "grow" else None
+        growth = (growth or self._growth) if self.on_full == "grow" else None
         added = bytearray()
         for start in range(0, len(digests), SLICE_DIGEST_BYTES):
             if start:

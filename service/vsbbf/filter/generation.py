@@ -30,7 +30,7 @@ from vsbbf.filter.layer import Layer
 from vsbbf.filter.sizing import maths
 from vsbbf.filter.sizing.plan import Growth, LayerPlan, next_layer
 from vsbbf.kernel.buffers import DIGEST_BYTES, Bytes, Flags, unflagged
-from vsbbf.memory.budget import Budget
+from vsbbf.memory.budget import Budget, layer_charge
 from vsbbf.scheduling.steps import Steps, finish
 
 _SAMPLE_DIGEST_BYTES = 64 * DIGEST_BYTES
@@ -167,7 +167,10 @@ class Generation(kernel.GenerationStruct):
         if self.choose_active_layer(strict=growth is not None):
             return
         if growth is not None:
-            plan = next_layer([layer.plan for layer in self.layers], error_rate, growth)
+            plans, free_bytes = [layer.plan for layer in self.layers], growth.budget.free_bytes
+            if growth.quota and (wanted := next_layer(plans, error_rate, growth, sys.maxsize)):
+                free_bytes = yield from growth.quota(layer_charge(wanted.shape.size_bits // 8))
+            plan = next_layer(plans, error_rate, growth, free_bytes)
             with suppress(OverBudgetError):
                 if plan is not None:
                     layer = yield from self._grow(plan, growth.budget)

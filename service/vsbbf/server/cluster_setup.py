@@ -18,8 +18,8 @@ def cluster_store(
         raise NotInClusterError("--follow")
     if not (find_spec("nats") and find_spec("nkeys")):
         raise Error("--cluster needs the extra of that name: pip install '.[cluster]'")
-    from vsbbf.cluster.credentials import Credentials
-    from vsbbf.cluster.nats_connection import Address
+    from vsbbf.cluster.jetstream.connection import Address
+    from vsbbf.cluster.jetstream.credentials import Credentials
     from vsbbf.cluster.node import Node
     from vsbbf.cluster.store import ClusterStore
 
@@ -33,7 +33,9 @@ def cluster_store(
         urls = ["tls://" + each.partition("://")[2] for each in urls]
     address = Address(urls, settings.cluster_name, credentials, tls)
     held = parse_shards(settings.shards, settings.shard_count)
-    node = Node(address, held, settings.shard_count, budget_bytes, snapshot_after)
+    node = Node(
+        address, held, settings.shard_count, budget_bytes, snapshot_after, settings.skip_damaged
+    )
     return ClusterStore(node, max_filters)
 
 

@@ -17,7 +17,13 @@ from vsbbf.memory.machine import memory_limit_bytes
 from vsbbf.memory.share_directory import ShareDirectory
 from vsbbf.secret_files import read_secret
 from vsbbf.server.limit_flags import LimitFlags, read_limits
-from vsbbf.server.settings import DEFAULT_MEMORY, Settings, ShareMode
+from vsbbf.server.settings import (
+    CLUSTER_SNAPSHOT_AFTER,
+    DEFAULT_MEMORY,
+    DEFAULT_SNAPSHOT_AFTER,
+    Settings,
+    ShareMode,
+)
 from vsbbf.share.publisher import CONTROL_BYTES, Publisher
 from vsbbf.store.backend import Backend
 from vsbbf.store.persistence import Persistence
@@ -35,7 +41,10 @@ def backend(
     settings: Settings, budget: int, limits: Limits, shared: ShareDirectory | None
 ) -> tuple[Backend, Publisher | None]:
     """Return what holds the filters and, with --share-dir, what publishes them."""
-    after_bytes = _size("--snapshot-after", settings.snapshot_after)
+    after = DEFAULT_SNAPSHOT_AFTER if settings.cluster is None else CLUSTER_SNAPSHOT_AFTER
+    if settings.snapshot_after is not None:
+        after = settings.snapshot_after
+    after_bytes = _size("--snapshot-after", after)
     if settings.cluster is not None:
         from vsbbf.server.cluster_setup import cluster_store
 

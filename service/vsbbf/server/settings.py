@@ -9,6 +9,8 @@ from typer import Option
 
 DEFAULT_DATA_DIR = Path("vsbbf-data")
 DEFAULT_MEMORY = "50%"
+DEFAULT_SNAPSHOT_AFTER = "128MiB"
+CLUSTER_SNAPSHOT_AFTER = "8MiB"
 
 
 class FsyncMode(StrEnum):
@@ -62,8 +64,12 @@ class Settings:
         FsyncMode, Option(help="everysec may lose a second of inserts to a power cut.")
     ] = FsyncMode.always
     snapshot_after: Annotated[
-        str, Option(help="The least size of the log that starts a snapshot.")
-    ] = "128MiB"
+        str | None,
+        Option(
+            help="The least size of the log that starts a snapshot.",
+            show_default=f"{DEFAULT_SNAPSHOT_AFTER}; in a cluster, {CLUSTER_SNAPSHOT_AFTER}",
+        ),
+    ] = None
     skip_damaged: Annotated[
         bool, Option("--skip-damaged", help="Start without the filters that are damaged.")
     ] = False

@@ -18,6 +18,8 @@ from vsbbf.kernel.buffers import Bytes
 from vsbbf.memory.budget import FILTER_BOOKKEEPING_BYTES, layer_charge
 
 MAGIC = b"\x89VSBBF\r\n"
+SHARDED_MAGIC = b"\x89VSBBC\r\n"
+"""An export from a cluster of several shards begins so, and sharded_file.py has its layout."""
 VERSION = 1
 EXACT_VERSION = 2
 """An exact filter's file has this version, and exact_file.py has its layout."""
@@ -117,10 +119,10 @@ def encode_header(header: Header) -> bytes:
     return seal_header(body, VERSION)
 
 
-def seal_header(body: bytes, version: int) -> bytes:
+def seal_header(body: bytes, version: int, magic: bytes = MAGIC) -> bytes:
     """Put the preamble before a header's fields, and padding and the checksum after them."""
     body += bytes(-(PREAMBLE.size + len(body) + CHECKSUM.size) % _ALIGNMENT)
-    checked = PREAMBLE.pack(MAGIC, version, PREAMBLE.size + len(body) + CHECKSUM.size) + body
+    checked = PREAMBLE.pack(magic, version, PREAMBLE.size + len(body) + CHECKSUM.size) + body
     return checked + CHECKSUM.pack(zlib.crc32(checked))
 
 
@@ -135,6 +137,11 @@ def header_size(preamble: bytes) -> int:
     magic, version, size = PREAMBLE.unpack(preamble)
     if magic.startswith(b"\x1f\x8b"):
         raise InvalidFileError("the file is compressed with gzip: unpack it first")
+    if magic == SHARDED_MAGIC:
+        raise InvalidFileError(
+            "the file comes from a cluster of several shards, and only a cluster with the same "
+            "--shard-count can import it"
+        )
     if magic != MAGIC:
         raise InvalidFileError(
             "this is not a vsbbf filter file: it must come from an export or from Filter.save"

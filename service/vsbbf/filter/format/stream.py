@@ -35,6 +35,38 @@ FileReader: TypeAlias = Generator[int, Bytes, Core]
 """A reader yields how many bytes it wants and is sent them. It gets fewer only at the end."""
 
 
+class Checksums:
+    """Works out the checksums that end a file, from its chunks of bits as they pass."""
+
+    def __init__(self, header: bytes) -> None:
+        self._seed, self._first_offset = checksum_seed(header), len(header)
+        self._chunks: list[tuple[int, int]] = []
+
+    @property
+    def size_bytes(self) -> int:
+        return len(self._chunks) * CHECKSUM.size
+
+    def add(self, chunk: Bytes) -> None:
+        self._chunks.append((len(chunk), zlib.crc32(chunk, self._seed)))
+
+    def encode(self) -> bytes:
+        return b"".join(CHECKSUM.pack(checksum) for _, checksum in self._chunks)
+
+    def compare(self, stored: Bytes) -> None:
+        """Raise unless these are the checksums that the file has."""
+        offset, pairs = (
+            self._first_offset,
+            zip(self._chunks, CHECKSUM.iter_unpack(stored), strict=True),
+        )
+        for (size, actual), (checksum,) in pairs:
+            if actual != checksum:
+                raise InvalidFileError(
+                    f"the file is damaged: the {size:,} bytes at offset {offset:,} fail their "
+                    "checksum. Get an intact copy"
+                )
+            offset += size
+
+
 class Export:
     """Yields a filter's file from its live bits, with every key that was in when this was made.
 
@@ -46,20 +78,19 @@ class Export:
         self._removals = core.removals
         self._header = encode_header(header_of(core))
         self._layers = core.layers
-        self.size_bytes = _file_size(len(self._header), [layer.plan for layer in self._layers])
+        self.size_bytes = file_size(len(self._header), [layer.plan for layer in self._layers])
 
     def __iter__(self) -> Iterator[bytes]:
         yield self._header
-        seed = checksum_seed(self._header)
-        checksums = bytearray()
+        checksums = Checksums(self._header)
         for layer in self._layers:
             for block, start, stop in layer.slices():
                 self._check_unchanged()
                 chunk = layer.words(block)[start:stop].tobytes()
-                checksums += CHECKSUM.pack(zlib.crc32(chunk, seed))
+                checksums.add(chunk)
                 yield chunk
         self._check_unchanged()
-        yield bytes(checksums)
+        yield checksums.encode()
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         for chunk in self:
@@ -109,7 +140,7 @@ def read_after_header(
             )
         return (yield from _build_from_digests(data, size_bytes, budget, clock, may_go_on))
     header = decode_header(data)
-    check_size(size_bytes, expected := _file_size(len(data), header.layer_plans))
+    check_size(size_bytes, expected := file_size(len(data), header.layer_plans))
     if mapped is None:
         budget.require(filter_charge(header.layer_plans))
 
@@ -130,8 +161,8 @@ def read_after_header(
 
 def take_header() -> Generator[int, Bytes, bytes]:
     """Ask for the header of a file of either version, as a reader does, and return it unchecked."""
-    data = bytes((yield from _take(PREAMBLE.size, "header")))
-    return data + (yield from _take(header_size(data) - len(data), "header"))
+    data = bytes((yield from take(PREAMBLE.size, "header")))
+    return data + (yield from take(header_size(data) - len(data), "header"))
 
 
 def check_size(size_bytes: int | None, expected: int) -> None:
@@ -193,33 +224,33 @@ def add_layers(core: Core, header: Header, mapped: memoryview | None) -> None:
 
 
 def _read_bits(layers: list[Layer], header: bytes, copy: bool) -> Generator[int, Bytes, None]:
-    seed, offset = checksum_seed(header), len(header)
-    seen = []
+    checksums = Checksums(header)
     for layer in layers:
         for block, start, stop in layer.slices():
-            chunk = yield from _take((stop - start) * 8, "bits")
-            seen.append((offset, len(chunk), zlib.crc32(chunk, seed)))
-            offset += len(chunk)
+            chunk = yield from take((stop - start) * 8, "bits")
+            checksums.add(chunk)
             words = np.frombuffer(chunk, np.uint64)
             layer.tally(block, words)
             if copy:
                 layer.words(block)[start:stop] = words
-    stored = yield from _take(len(seen) * CHECKSUM.size, "checksums")
-    for (offset, size, actual), (checksum,) in zip(seen, CHECKSUM.iter_unpack(stored), strict=True):
-        if actual != checksum:
-            raise InvalidFileError(
-                f"the file is damaged: the {size:,} bytes at offset {offset:,} fail their "
-                "checksum. Get an intact copy"
-            )
+    checksums.compare((yield from take(checksums.size_bytes, "checksums")))
 
 
-def _take(size: int, part: str) -> Generator[int, Bytes, Bytes]:
+def take(size: int, part: str) -> Generator[int, Bytes, Bytes]:
+    """Ask for the next bytes as a reader does. `part` says where the file ends if it lacks them."""
     data = yield size
     if len(data) < size:
         raise InvalidFileError(f"the file is truncated in its {part}: get an intact copy")
     return data
 
 
-def _file_size(header_bytes: int, plans: list[LayerPlan]) -> int:
+def chunk_sizes(plan: LayerPlan) -> Iterator[int]:
+    """Yield the size in bytes of each chunk of a layer's bits."""
+    for size_bits in plan.shape.sizes:
+        for start in range(0, size_bits // 8, SLICE_BYTES):
+            yield min(size_bits // 8 - start, SLICE_BYTES)
+
+
+def file_size(header_bytes: int, plans: list[LayerPlan]) -> int:
     sizes = [size // 8 for plan in plans for size in plan.shape.sizes]
     return header_bytes + sum(size + -(-size // SLICE_BYTES) * CHECKSUM.size for size in sizes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -27,6 +27,7 @@ from vsbbf.memory.budget import (
     layer_bytes_within,
     layer_charge,
 )
+from vsbbf.scheduling.steps import Steps
 from vsbbf.units import format_size
 
 # A growing filter divides its error rate into an allowance for each layer. Most filters never
@@ -97,6 +98,11 @@ class Growth(NamedTuple):
 
     budget: Budget
     expansion: int | None
+    quota: Callable[[int], Steps[int]] | None = None
+    """A quota is told what a new layer would cost, and returns the most that it may cost.
+
+    Without one, that is whatever the budget has free.
+    """
 
 
 def slot_count(window: Window | None) -> int:
@@ -148,9 +154,11 @@ def make_plan(spec: Spec) -> Plan:
     )
 
 
-def next_layer(layers: Sequence[LayerPlan], error_rate: float, growth: Growth) -> LayerPlan | None:
-    """Return the layer to add, cut down to the budget if need be, or None if there can be none."""
-    most_bits = min(layer_bytes_within(growth.budget.free_bytes) * 8, MAX_BITS)
+def next_layer(
+    layers: Sequence[LayerPlan], error_rate: float, growth: Growth, free_bytes: int
+) -> LayerPlan | None:
+    """Return the layer to add, cut down to the free bytes, or None if there can be none."""
+    most_bits = min(layer_bytes_within(free_bytes) * 8, MAX_BITS)
     if len(layers) >= MAX_LAYERS or most_bits < MIN_BITS:
         return None
     # Only a shrink or a merge can leave nothing of the error rate to hand out.

@@ -1,0 +1,155 @@
+"""Keeps this node's catalogue in step with its log, and passes the barriers that requests need.
+
+The cluster promises that a query sees every insert that was acknowledged before it. That rests on
+the catalogue's log alone. An insert is acknowledged only after a barrier has carried its *marks*
+there, which say how far each shard's log had come. A query passes one barrier, and so knows those
+marks. Each shard then answers once it has applied its own log up to its mark.
+
+Callers that arrive while a barrier is under way share the next one, since the present one may be
+older than a write that they must see. Inserts and queries share alike.
+"""
+
+import asyncio
+import math
+import struct
+from collections.abc import Mapping
+from typing import Any
+
+import orjson
+
+from vsbbf.cluster.catalogue import Catalogue, Mark
+from vsbbf.cluster.jetstream.setup import JetStream
+from vsbbf.cluster.replication.position import Position
+from vsbbf.cluster.replication.replica import MAX_STALE_SECONDS, MessageKind, Replica
+from vsbbf.cluster.replication.snapshots import Pointer
+from vsbbf.errors import ClusterUnavailableError, Error
+from vsbbf.scheduling.clock import steady_time
+from vsbbf.scheduling.waiting import repeat, wait_at_most
+
+HEARTBEAT_SECONDS = 1.0
+COMMAND_SECONDS = 10
+"""A command that reaches the log later than this is void: its sender has given up on it."""
+RETRY_FOR_SECONDS = 4.0
+"""Each step of a request is tried again for this long."""
+
+_MARK = struct.Struct("<BIQd")
+_ROOT = "catalogue"
+_ENTRY_BYTES = 512
+
+
+class CatalogueReplica(Replica):
+    """This is one node's copy of the catalogue."""
+
+    def __init__(self, jetstream: JetStream) -> None:
+        super().__init__(jetstream, jetstream.catalogue)
+        self.state = Catalogue(len(jetstream.shards))
+        self.current_at = -math.inf
+        """Everything that was acknowledged before this steady time has been applied."""
+        self.barrier_failure: Error | None = None
+        self._marks_to_send: dict[int, Mark] = {}
+        self._next_barrier: asyncio.Future[Error | None] | None = None
+        self._barrier_wanted = asyncio.Event()
+
+    @property
+    def lag_seconds(self) -> float:
+        return steady_time() - self.current_at if self.is_loaded else math.inf
+
+    async def start(self) -> None:
+        await super().start()
+        self.spawn(repeat(self._pass_shared_barrier, f"a barrier in {self.log.name}"))
+
+    async def catch_up(self, allow_stale: bool = False) -> None:
+        """Pass a barrier: afterwards, all that was acknowledged before the call is applied."""
+        if not (allow_stale and self.lag_seconds < MAX_STALE_SECONDS):
+            await self.record({})
+
+    async def record(self, marks: Mapping[int, Mark]) -> None:
+        """Pass a barrier that carries these marks, so that every later query waits for them."""
+        deadline = steady_time() + RETRY_FOR_SECONDS
+        while failure := await self._await_barrier(marks):
+            if steady_time() > deadline:
+                raise ClusterUnavailableError(str(failure))
+            await asyncio.sleep(0.05)
+        for shard, mark in marks.items():
+            if not self.state.covers(shard, mark):
+                raise ClusterUnavailableError(f"the log of shard {shard} was lost meanwhile")
+
+    def send_soon(self, shard: int, mark: Mark) -> None:
+        """Have the next barrier carry this mark, whenever that is."""
+        self._marks_to_send[shard] = max(mark, self._marks_to_send.get(shard, mark))
+
+    async def command(self, verb: str, *arguments: object) -> Any:
+        """Have every node call `Catalogue._do_VERB`.
+
+        Verbs and arguments are stored, so they never change.
+        """
+        await self.catch_up(allow_stale=True)  # The deadline must be by a recent time.
+        command = orjson.dumps([self.state.time + COMMAND_SECONDS, verb, *arguments])
+        if isinstance(result := await self.submit(MessageKind.CHANGE, command), Error):
+            raise result
+        return result
+
+    async def apply(self, kind: MessageKind, data: bytes, position: Position) -> object:
+        self.state.advance_to(position)
+        if kind == MessageKind.BARRIER:
+            for shard, epoch, sequence, time in _MARK.iter_unpack(data):
+                self.state.apply_mark(shard, Mark(epoch, Position(sequence, time)))
+        elif kind == MessageKind.CHANGE:
+            return self.state.apply_command(data, position.sequence)
+        return None
+
+    async def load(self, pointer: Pointer) -> None:
+        self.current_at = -math.inf
+        entries = await self.snapshots.open(pointer.root(_ROOT)).read() if pointer.id else None
+        self.state.restore(entries, pointer.facts, pointer.time)
+        self._barrier_wanted.set()
+
+    async def save(self, base: Pointer, stored: set[str], blob_id: str) -> Pointer:
+        async with self.applying:
+            self.require_following()
+            position, facts, root = self.position, self.state.encode_facts(), base.root(_ROOT)
+            is_stored = root.key in stored and self.state.revision <= base.sequence
+            entries = None if is_stored else self.state.encode_entries()
+        if entries:
+            root = await self.snapshots.write(blob_id, _ROOT, [entries])
+        return Pointer(root.id, *position, root.first_chunk, facts=facts)
+
+    async def used_blobs(self, pointer: Pointer) -> set[str]:
+        return {pointer.root(_ROOT).key} if pointer.id else set()
+
+    def snapshot_bytes(self, since: int) -> int:
+        return _ENTRY_BYTES * len(self.state.entries) if self.state.revision > since else 0
+
+    async def _await_barrier(self, marks: Mapping[int, Mark]) -> Error | None:
+        """Wait for the next barrier, and return why it failed if it did."""
+        for shard, mark in marks.items():
+            self.send_soon(shard, mark)
+        if self._next_barrier is None:
+            self._next_barrier = asyncio.get_running_loop().create_future()
+            self._barrier_wanted.set()
+        failure = await asyncio.shield(self._next_barrier)
+        if not failure and self.lag_seconds == math.inf:  # It has broken down since the barrier.
+            return Error(f"this node is loading {self.log.name} anew")
+        return failure
+
+    async def _pass_shared_barrier(self) -> None:
+        """Publish one barrier and wait for it. All who ask meanwhile share the next."""
+        if not self._barrier_wanted.is_set():
+            await wait_at_most(HEARTBEAT_SECONDS, self._barrier_wanted)
+        self._barrier_wanted.clear()
+        sent_at = steady_time()
+        failure: Error | None = Error("a barrier failed: the server's log has the cause")
+        waiting, self._next_barrier = self._next_barrier, None
+        try:
+            marks, self._marks_to_send = self._marks_to_send, {}
+            await self.pass_barrier(
+                b"".join(
+                    _MARK.pack(shard, mark.epoch, *mark.position) for shard, mark in marks.items()
+                )
+            )
+            self.current_at, self.barrier_failure, failure = sent_at, None, None
+        except ClusterUnavailableError as error:
+            self.barrier_failure = failure = error
+        finally:
+            if waiting:
+                waiting.set_result(failure)

@@ -1,0 +1,1 @@
+"""Talks to NATS: the connection, the streams, their set-up, and the room left in the store."""

@@ -1,0 +1,315 @@
+"""Keeps one shard's parts in step with its log and with the catalogue, and answers from them.
+
+A shard's log has no barriers but those of nodes that load it. A request brings the mark that the
+catalogue has for this shard, and is answered once the log has been applied up to there
+(catalogue_replica.py). The mark also tells the log from any other of its name. If the log is lost,
+a replica that had reached the mark can still answer queries and exports, though no inserts.
+"""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+
+from vsbbf.cluster.catalogue import Mark
+from vsbbf.cluster.catalogue_replica import CatalogueReplica
+from vsbbf.cluster.jetstream.setup import JetStream
+from vsbbf.cluster.replication.compaction import Compactor, Duty
+from vsbbf.cluster.replication.position import DataMissingError, LogReplacedError, Position
+from vsbbf.cluster.replication.replica import MessageKind, Replica
+from vsbbf.cluster.replication.snapshots import Pointer
+from vsbbf.cluster.shard.messages import FORMAT_1_TARGET, SPAN, TARGET, Span, Target
+from vsbbf.cluster.shard.part import FilterPart
+from vsbbf.cluster.shard.parts import ShardParts
+from vsbbf.cluster.shard.quota import is_worth_asking
+from vsbbf.cluster.shard.storage import INDEX_BYTES_PER_PART, SavedPart, ShardStorage
+from vsbbf.errors import (
+    ClusterUnavailableError,
+    Error,
+    FilterChangedError,
+    InvalidFileError,
+    OverBudgetError,
+)
+from vsbbf.filter.format.stream import Export, read_filter
+from vsbbf.memory.budget import Budget
+from vsbbf.scheduling.clock import steady_time
+from vsbbf.scheduling.waiting import repeat
+from vsbbf.store.contents.building import feed_reader
+
+_COMPARE_SECONDS = 0.5
+_RETRY_SECONDS = 0.25
+_KINDS_OF_KEYS = (MessageKind.INSERT, MessageKind.IMPORTED_HEADER, MessageKind.IMPORTED_BITS)
+
+
+class ShardReplica(Replica):
+    """This is one node's copy of one shard."""
+
+    def __init__(
+        self,
+        jetstream: JetStream,
+        number: int,
+        catalogue: CatalogueReplica,
+        budget: Budget,
+        allowance: Callable[[], int],
+        least_log_bytes: int,
+        duty: Callable[[], Duty],
+    ) -> None:
+        """`allowance` returns the memory that every node can give one shard."""
+        super().__init__(jetstream, jetstream.shards[number])
+        self.number = number
+        self.parts = ShardParts(number, catalogue.state, budget, self._ask_to_grow)
+        self.compactor = Compactor(self, jetstream, least_log_bytes, duty)
+        self.bytes_to_load = 0
+        """This is the size of the parts that the last load had to fetch."""
+        self._catalogue, self._allowance = catalogue, allowance
+        self._storage = ShardStorage(self.snapshots, catalogue.state)
+        self._current_at = -math.inf
+        self._awaited = 0, -math.inf
+        """The catalogue had this mark's sequence at this steady time."""
+        catalogue.state.watchers.append(self._follow_catalogue)
+
+    @property
+    def lag_seconds(self) -> float:
+        if not self.is_loaded or self.epoch != self._mark.epoch:
+            return math.inf
+        if self.position.sequence >= self._mark.position.sequence:
+            return self._catalogue.lag_seconds
+        return steady_time() - self._current_at
+
+    async def start(self) -> None:
+        await super().start()
+        self.spawn(repeat(self._compare_with_catalogue, f"checking {self.log.name}"))
+
+    async def part_at(self, target: Target, mark: Mark) -> FilterPart:
+        """Return a part that has every key up to the mark. Use it before the next pause."""
+        await self._catalogue.wait_until_applied(target.revision)
+        while not self.has_applied(mark.position.sequence) and mark.epoch == self.epoch:
+            await self.wait_until_applied(mark.position.sequence)
+        if mark.epoch < self.epoch:
+            raise FilterChangedError(f"{self.log.name} was begun anew meanwhile")
+        if mark.epoch > self.epoch or mark.position.contradicts(self.position):
+            raise ClusterUnavailableError(f"this node's copy of {self.log.name} is of a lost log")
+        self.parts.time = max(self.position.time, target.time)
+        return self.parts.get(target)
+
+    async def change(self, kind: MessageKind, target: Target, data: bytes) -> tuple[Mark, bytes]:
+        """Log a change to a part. Return the mark that covers it, and what applying it gave."""
+        await self.compactor.hold_back()
+        if (epoch := self.epoch) != self._mark.epoch:
+            raise ClusterUnavailableError(f"this node's copy of {self.log.name} is of a lost log")
+        if not isinstance(result := await self.submit(kind, target.encode() + data), bytes):
+            raise FilterChangedError("the filter was cleared or dropped meanwhile")
+        if epoch != self.epoch:
+            raise ClusterUnavailableError(f"{self.log.name} was begun anew meanwhile")
+        return Mark(epoch, self.position), result
+
+    async def restart_log(self) -> None:
+        """Give up the keys that JetStream has lost, and have every node begin the log anew."""
+        epoch = self.epoch  # If the loss was found in an earlier one, the command is void.
+        sequence = await self.write(MessageKind.BARRIER, bytes([MessageKind.BARRIER]))
+        if first := await self.log.get(seq=sequence):
+            await self._catalogue.command("restart_log", self.number, epoch, sequence, first.time)
+
+    async def reserve_what_is_held(self) -> None:
+        """Tell the catalogue about layers that were added before it kept account of them."""
+        for filter_id, part in list(self.parts.by_id.items()):
+            entry, cost_bytes = (
+                self._catalogue.state.entries.get(filter_id),
+                part.core.charged_bytes,
+            )
+            if entry and cost_bytes > entry.reserved_bytes:
+                await self._catalogue.command("grow", filter_id, part.incarnation, cost_bytes, None)
+
+    async def write(self, kind: MessageKind, message: bytes) -> int:
+        if kind in _KINDS_OF_KEYS:
+            return await self._space.write_keys(self.log, message, self.compactor.snapshot_bytes)
+        return await super().write(kind, message)
+
+    async def apply(self, kind: MessageKind, data: bytes, position: Position) -> bytes | None:
+        if self._mark.epoch == self.epoch and position.contradicts(self._mark.position):
+            raise LogReplacedError
+        if kind in _KINDS_OF_KEYS:
+            target, rest = Target.decode(data), memoryview(data)[TARGET.size :]
+        elif kind == MessageKind.CHANGE:
+            target = Target(*FORMAT_1_TARGET.unpack_from(data))
+            rest = memoryview(data)[FORMAT_1_TARGET.size :]
+        else:
+            return None
+        await self._await_catalogue(target.revision)
+        parts, time = self.parts, max(position.time, target.time)
+        if self._catalogue.state.is_gone(target.filter_id, target.incarnation):
+            return None
+        # A header may be logged twice, and the second must not wipe the bits since the first.
+        if kind == MessageKind.IMPORTED_HEADER and not parts.find(target):
+            parts.time = time
+            parts.by_id[target.filter_id] = FilterPart.from_header(
+                bytes(rest), target.incarnation, parts.budget, parts.clock
+            )
+        if not (part := parts.find(target)):
+            return None
+        part.touched_at = position.sequence
+        if kind in (MessageKind.INSERT, MessageKind.CHANGE):
+            return await parts.insert(target, rest, time, has_quota=kind == MessageKind.INSERT)
+        if kind == MessageKind.IMPORTED_BITS:
+            part.add_bits(Span.decode(rest), rest[SPAN.size :])
+        part.is_changed = True
+        return b""
+
+    async def starting_point(self, latest: Pointer) -> tuple[Pointer, Position]:
+        await self._catalogue.catch_up()
+        epoch, reached = self._mark
+        if latest.epoch > epoch:
+            self.epoch = epoch
+            raise self._catalogue_has_gone_back()
+        if latest.epoch < epoch:
+            latest = Pointer("", *self._catalogue.state.starts[self.number], epoch=epoch)
+        return latest, reached
+
+    async def load(self, pointer: Pointer) -> None:
+        index, parts = await self._storage.index(pointer), self.parts
+        # What an earlier attempt has loaded, or this node has saved, need not be fetched again.
+        parts.release(
+            filter_id
+            for filter_id, part in parts.by_id.items()
+            if part.is_changed
+            or not (saved := index.parts.get(filter_id))
+            or saved.blob != part.blob
+        )
+        missing = {key: saved for key, saved in index.parts.items() if key not in parts.by_id}
+        parts.time, self.snapshots.read_bytes = pointer.time, 0
+        self.bytes_to_load = sum(each.size_bytes for each in missing.values())
+        for filter_id, saved in missing.items():
+            # Each time, since the catalogue may have begun to load anew.
+            await self._await_catalogue(index.revision)
+            await self._load_part(filter_id, saved)
+        await self._await_catalogue(index.revision)
+        for part in parts.by_id.values():
+            part.touched_at = 0
+        parts.release_gone(parts.by_id)
+        parts.allocate_missing(self._catalogue.state.entries)
+        self._current_at, self._awaited = -math.inf, (0, -math.inf)
+
+    async def save(self, base: Pointer, stored: set[str], blob_id: str) -> Pointer:
+        reusable = await self._storage.reusable(base, stored) if base.epoch == self.epoch else {}
+        saved, to_write = {}, []
+        async with self.applying:
+            self.require_following()
+            position, epoch, loads = self.position, self.epoch, self.loads
+            for filter_id, part in self.parts.by_id.items():
+                old = reusable.get(filter_id)
+                if (
+                    old
+                    and old.incarnation == part.incarnation
+                    and part.is_in(old.blob, base.sequence)
+                ):
+                    saved[filter_id] = old
+                elif not part.is_untouched:
+                    to_write.append((filter_id, part, Export(part.core)))
+                    part.touched_at = part.touched_at or position.sequence
+                    part.blob, part.is_changed = None, False
+        for filter_id, part, export in to_write:
+            if written := await self._storage.write_part(blob_id, filter_id, part, export):
+                saved[filter_id], part.blob = written, written.blob
+        root = await self._storage.write_index(blob_id, saved, base, stored)
+        self.require_following()
+        if loads != self.loads:
+            raise ClusterUnavailableError("the shard was loaded anew meanwhile")
+        return Pointer(root.id, *position, root.first_chunk, epoch, self._catalogue.state.revision)
+
+    async def used_blobs(self, pointer: Pointer) -> set[str]:
+        return await self._storage.used_blobs(pointer)
+
+    def snapshot_bytes(self, since: int) -> int:
+        parts = self.parts.by_id.values()
+        return INDEX_BYTES_PER_PART * len(parts) + sum(
+            part.core.charged_bytes
+            for part in parts
+            if part.touched_at > since and (part.is_changed or not part.blob)
+        )
+
+    def start_over(self, problem: Error, at_once: bool = False) -> None:
+        super().start_over(problem, at_once)
+        self.parts.release(self.parts.by_id)
+
+    @property
+    def _mark(self) -> Mark:
+        return self._catalogue.state.marks[self.number]
+
+    async def _load_part(self, filter_id: int, saved: SavedPart) -> None:
+        is_gone, parts = self._catalogue.state.is_gone, self.parts
+        if is_gone(filter_id, saved.incarnation):
+            return
+        try:
+            reader = read_filter(saved.size_bytes, parts.budget, parts.clock)
+            core = await feed_reader(reader, self.snapshots.open(saved.blob).read)
+        except InvalidFileError as error:
+            raise DataMissingError(f"its snapshot is damaged ({error})") from None
+        except DataMissingError:
+            await self._catalogue.catch_up()
+            if not is_gone(filter_id, saved.incarnation):
+                raise
+        else:
+            parts.by_id[filter_id] = FilterPart(core, saved.incarnation, saved.blob)
+
+    async def _await_catalogue(self, revision: int) -> None:
+        """Wait for as long as it takes until the catalogue has a revision that the shard names."""
+        if not self._catalogue.has_applied(revision):
+            await _until_available(self._catalogue.catch_up)
+            if not self._catalogue.has_applied(revision):
+                raise self._catalogue_has_gone_back()
+
+    def _catalogue_has_gone_back(self) -> Error:
+        return DataMissingError(f"it rests on changes that {self._catalogue.log.name} has lost")
+
+    async def _ask_to_grow(self, target: Target, held_bytes: int, wanted_bytes: int) -> None:
+        async def ask() -> None:
+            state, allowance = self._catalogue.state, self._allowance()
+            entry = state.entries.get(target.filter_id)
+            if entry and is_worth_asking(entry, held_bytes, allowance - state.reserved_bytes):
+                cost_bytes = held_bytes + wanted_bytes
+                await self._catalogue.command("grow", *target[:2], cost_bytes, allowance)
+
+        await _until_available(ask)
+
+    def _follow_catalogue(self, filter_ids: Iterable[int]) -> None:
+        # After a failure the catalogue goes back to its snapshot. Filters that are newer would
+        # seem dropped, and come back empty.
+        if self._catalogue.is_starting_over:
+            if self.is_loaded or self.parts.by_id:
+                self.start_over(Error(f"{self._catalogue.log.name} is being loaded anew"))
+            return
+        if self.parts.release_gone(filter_ids):
+            self.compactor.note_removal()
+        if self.is_loaded:
+            try:
+                self.parts.allocate_missing(filter_ids)
+            except OverBudgetError as error:
+                self.start_over(error)
+
+    async def _compare_with_catalogue(self) -> None:
+        """Fetch what the catalogue's mark shows to be missing, or move the mark up to this log."""
+        await asyncio.sleep(_COMPARE_SECONDS)
+        mark, own = self._mark, Mark(self.epoch, self.position)
+        if not (self.is_loaded and self._catalogue.is_loaded):
+            return
+        if mark.epoch != own.epoch:
+            self.start_over(Error("its log was lost, and has been begun anew"), at_once=True)
+            return
+        is_covered = self.position.sequence >= mark.position.sequence
+        is_replaced = isinstance(self.problem, LogReplacedError)
+        if mark.position.contradicts(own.position) or (is_replaced and not is_covered):
+            self.start_over(LogReplacedError())
+            return
+        self._feed.expect(mark.position.sequence)
+        if self.position.sequence >= self._awaited[0]:
+            self._current_at = self._awaited[1]
+            self._awaited = mark.position.sequence, self._catalogue.current_at
+        if own > mark and not self.problem:
+            self._catalogue.send_soon(self.number, own)
+
+
+async def _until_available(work: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        with suppress(ClusterUnavailableError):
+            return await work()
+        await asyncio.sleep(_RETRY_SECONDS)
