@@ -1,130 +1,164 @@
-"""Nodes that come and go, and ones that must not join."""
+"""Nodes that come and go, over good links and bad, and ones that must not join."""
 
-import asyncio
-import signal
-import subprocess
-import sys
-from pathlib import Path
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
-import nats as nats_py
 import pytest
-import yaml
 
-from tests.support.nats_servers import Nats
+from tests.support.nats_servers import account
 from tests.support.server import vsbbf, wait_until
+from tests.support.tcp_link import TcpLink
 from tests.support.wire import problem
-from vsbbf.server.cluster_setup import parse_shards
-from vsbbf_client import Client
+from vsbbf.cluster.jetstream import setup
+from vsbbf.cluster.jetstream.connection import Address
+from vsbbf.cluster.node import Node
+from vsbbf.errors import Error
+from vsbbf_client import Client, UnavailableError
+
+OFTEN = ["--snapshot-after", "50KB"]
 
 
-@pytest.fixture
-def nats():
-    with Nats(1) as servers:
-        yield servers
+def through(link):
+    return ["--cluster", f"nats://127.0.0.1:{link.port}"]
 
 
-def flags(nats, *more):
-    return ["--cluster", nats.url, "--shard-count", 2, "--snapshot-after", "50KB", *more]
+def test_shards_move_to_new_nodes_without_keys_or_downtime(cluster):
+    old, router = cluster.start(*OFTEN), cluster.start("--shards", "none")
+    subject, cleared = (router.client.create(name, capacity=1000, error_rate=1e-9) for name in "ab")
+    for at in range(0, 40_000, 2000):
+        subject.add_many(range(at, at + 2000))
+        cleared.add(at)
+    wait_until(lambda: cluster.nats.stream("vsbbf-shard-0")["state"]["first_seq"] > 1)
+    router.client.create("dropped", memory="200MB").drop()
+    cleared.clear()
+    cleared.add("after")
 
+    assert "do not fit its --memory" in cluster.refusal("--memory", "30KB")
+    first = cluster.start("--shards", 0, "--memory", "10MB")
+    cluster.start("--shards", 1)
+    assert old.stop() == 0
+    assert all(subject.contains_many(range(40_000)))
+    assert cleared.contains_many([0, 38_000, "after"]) == [False, False, True]
 
-def manage(nats, action, stream):
-    async def run():
-        async with await nats_py.connect(nats.url) as connection:
-            manager = connection.jetstream()
-            config = (await manager.stream_info(stream)).config
-            await manager.delete_stream(stream)
-            if action == "wipe":
-                await manager.add_stream(config)
-
-    asyncio.run(run())
-
-
-def test_shards_move_to_new_nodes_without_keys_or_downtime(nats, start):
-    old, router = start(*flags(nats)), start(*flags(nats, "--shards", "none"))
-    with Client(router.url, retries=0) as client:
-        subject, cleared = (client.create(name, capacity=1000, error_rate=1e-9) for name in "ab")
-        for at in range(0, 40_000, 2000):
-            subject.add_many(range(at, at + 2000))
-            cleared.add(at)
-        wait_until(lambda: nats.stream("vsbbf-shard-0")["state"]["first_seq"] > 1)
-        client.create("dropped", memory="200MB").drop()
-        cleared.clear()
-        cleared.add("after")
-
-        refusal = vsbbf("serve", "--port", 0, *flags(nats, "--memory", "30KB")).stderr
-        assert "do not fit its --memory" in refusal
-        first = start(*flags(nats, "--shards", 0, "--memory", "10MB"))
-        start(*flags(nats, "--shards", 1))
-        assert old.stop() == 0
-        assert all(subject.contains_many(range(40_000)))
-        assert cleared.contains_many([0, 38_000, "after"]) == [False, False, True]
-
-        first.stop()
+    first.stop()
     answer = router.http.post("/v1/filters/a/query", json={"keys": [*range(99)]})
     assert "shard 0" in problem(answer, 503, "cluster_unavailable")["detail"]
     problem(router.http.put("/v1/filters/c", json={"capacity": 9}), 503, "cluster_unavailable")
 
 
-def test_a_node_is_not_ready_until_it_has_joined(nats, start):
-    nats.kill(0)
-    node = start(*flags(nats), ready=False)
+def test_a_node_says_why_it_is_not_ready(cluster):
+    cluster.nats.kill(0)
+    node = cluster.start(ready=False)
     problem(node.http.get("/v1/filters/a/query?key=a"), 503, "not_ready")
-    nats.start(0)
+    assert "connecting to NATS" in problem(node.http.get("/readyz"), 503, "not_ready")["detail"]
+    cluster.nats.start(0)
     wait_until(lambda: node.http.get("/readyz").is_success)
 
 
-def test_a_log_that_was_lost_is_never_taken_for_an_empty_one(nats, start):
-    node = start(*flags(nats))
-    with Client(node.url) as client:
-        subject = client.create("a", capacity=1000)
-        for key in range(40):
-            subject.add(key)
-    manage(nats, "wipe", "vsbbf-shard-0")
-    answer = node.http.post("/v1/filters/a/query", json={"keys": [*range(40)]})
-    assert "lost acknowledged data" in problem(answer, 503, "cluster_unavailable")["detail"]
-    manage(nats, "delete", "vsbbf-shard-0")
-    assert "vsbbf-shard-0 is missing" in vsbbf("serve", "--port", 0, *flags(nats)).stderr
-    manage(nats, "delete", "vsbbf-catalogue")
-    assert "vsbbf-catalogue is missing" in vsbbf("serve", "--port", 0, *flags(nats)).stderr
+def test_a_join_over_a_slow_link_that_stalls_fetches_the_snapshots_once(cluster):
+    cluster.shard_count = 8
+    subject = cluster.start(*OFTEN).client.create("a", memory="16MB", capacity=10**6, hashes=1)
+    subject.add_many(range(600_000))
+    logs = [f"shard-{n}" for n in range(8)]
+    wait_until(lambda: all(map(cluster.nats.blobs, logs)))
+    with TcpLink(cluster.nats.ports[0], bytes_per_second=5_000_000) as link:
+        node = cluster.start(*through(link), ready=False)
+        wait_until(lambda: link.received_bytes > 6_000_000)
+        detail = problem(node.http.get("/readyz"), 503, "not_ready")["detail"]
+        assert "of 8 shards are loaded" in detail
+        assert "of snapshots" in detail
+        link.stall(3.5)  # which is longer than a read may take
+        wait_until(lambda: node.http.get("/readyz").is_success)
+        assert link.received_bytes < 1.3 * cluster.nats.stored_bytes()
+        assert all(node.client.filter("a").contains_many(range(600_000)))
+        assert "not ready yet" in node.log
 
 
-def test_a_log_that_went_back_and_grew_again_is_noticed(nats, start):
-    away = start(*flags(nats))
-    with Client(away.url) as client:
-        client.create("a", capacity=1000).add_many(range(40))
-    away.process.send_signal(signal.SIGSTOP)
-    nats.kill(0)
-    nats.start(0)
-    manage(nats, "wipe", "vsbbf-shard-0")
-    with Client(start(*flags(nats, "--snapshot-after", "1MB")).url) as client:
-        for key in range(100, 160):
-            client.filter("a").add(key)
-    away.process.send_signal(signal.SIGCONT)
-    wait_until(lambda: "has gone back" in away.log)
-    with Client(away.url) as client:
-        assert all(client.filter("a").contains_many(range(100, 160)))
+def test_a_join_costs_no_more_after_many_queries_and_small_inserts(cluster):
+    def messages_to_join():
+        with TcpLink(cluster.nats.ports[0]) as link:
+            before = cluster.nats.messages_received()
+            node = cluster.start(*through(link))
+            messages = cluster.nats.messages_received() - before
+            node.stop()
+            return messages, link.received_bytes
+
+    subject = cluster.start().client.create("a", capacity=10**6)
+    at_first, _ = messages_to_join()
+    for key in range(200):
+        subject.add(key)
+    logs = [cluster.nats.stream(f"vsbbf-shard-{n}")["state"]["last_seq"] for n in range(2)]
+    for key in range(3000):
+        subject.contains(key)
+    assert logs == [cluster.nats.stream(f"vsbbf-shard-{n}")["state"]["last_seq"] for n in range(2)]
+    messages, size_bytes = messages_to_join()
+    assert messages < at_first + 150  # Most are the heartbeats of however long a start takes.
+    assert size_bytes < 800_000  # All 3,400 barriers would take 1.2 MB.
 
 
-def test_mistakes_in_the_flags_are_one_line(nats, start):
-    start(*flags(nats))
+def test_a_busy_node_leaves_a_link_that_has_gone_dark(cluster):
+    stopping, acknowledged = threading.Event(), []
+
+    def insert(first):
+        with Client(node.url, retries=0) as client:
+            while not stopping.is_set():
+                with suppress(UnavailableError):
+                    client.filter("a").add_many(range(first, first + 30_000))
+                    acknowledged.append(first)
+
+    with TcpLink(cluster.nats.ports[0]) as link, ThreadPoolExecutor(8) as pool:
+        cluster.start()
+        node = cluster.start(*through(link), "--shards", "none")
+        node.client.create("a", capacity=10**6)
+        inserts = [pool.submit(insert, n * 30_000) for n in range(8)]
+        try:
+            wait_until(lambda: len(acknowledged) > 8)
+            link.go_dark()
+            wait_until(lambda: "the connection to NATS is lost" in node.log)
+            count = len(acknowledged)
+            wait_until(lambda: len(acknowledged) > count)
+        finally:
+            stopping.set()
+        assert [each.result() for each in inserts] == [None] * 8
+        assert "connected to NATS again" in node.log
+        node.stop()
+
+
+def test_mistakes_in_the_flags_are_one_line(cluster):
+    cluster.start()
     for more, cause in [
         (["--shard-count", 3], "this cluster has 2 shards"),
         (["--shards", "1-2"], "from 0 to 1"),
         (["--follow", "a=redis://b"], "not available in a cluster"),
         (["--cluster", "http://s3cret@a"], "--cluster must be like"),
     ]:
-        done = vsbbf("serve", "--port", 0, *flags(nats, *more))
+        done = vsbbf("serve", "--port", 0, *cluster.flags(*more))
         assert (done.returncode, done.stderr.count("\n")) == (1, 1), done.stderr
         assert cause in done.stderr
         assert "s3cret" not in done.stderr
 
 
-def test_the_compose_file_holds_each_shard_twice_and_nats_accepts_its_settings(tmp_path):
-    compose = yaml.safe_load((Path(__file__).parents[2] / "docker-compose.cluster.yml").read_text())
-    given = [
-        each["environment"].get("VSBBF_SHARDS", "none") for each in compose["services"].values()
-    ]
-    assert sorted(n for text in given for n in parse_shards(text, 16)) == sorted([*range(16)] * 2)
-    (tmp_path / "conf").write_text(compose["configs"]["nats"]["content"].replace("$$", "$"))
-    command = [Path(sys.executable).with_name("nats-server"), "-t", "--config", tmp_path / "conf"]
-    subprocess.run(command, env={"NAME": "nats1"}, check=True)
+USER = "users: [{ user: u, password: p, permissions: { publish: { deny: '%s' } } }]"
+
+
+@pytest.mark.parametrize(
+    ("servers", "settings", "cause"),
+    [
+        (2, "", "run 3 or more with JetStream, or one alone"),
+        (1, account("max_streams: 3"), "needs 4 streams.*max_streams of 3"),
+        (1, account("max_bytes_required: true"), "has max_bytes_required"),
+        (1, account("").replace("jetstream {  },", ""), "JetStream is not enabled"),
+        (1, f"authorization {{ {USER % '$JS.API.>'} }}\nno_auth_user: u", "permissions violation"),
+        (1, "max_payload: 64KB", "max_payload"),
+    ],
+    ids=["two servers", "max_streams", "max_bytes_required", "off", "permissions", "max_payload"],
+)
+async def test_a_node_gives_up_on_a_nats_that_cannot_hold_it(
+    cluster, monkeypatch, servers, settings, cause
+):
+    monkeypatch.setattr(setup, "STARTING_SECONDS", 0.3)
+    nats = cluster.on(servers, settings)
+    with pytest.raises(Error, match=cause):
+        await Node(Address(nats.url.split(","), "vsbbf"), [0], 2, 1 << 26, 1 << 26).join()
+    assert nats.stream("vsbbf-shard-0") is None

@@ -137,10 +137,11 @@ class Joining:
                 f"this node's shards do not fit its --memory: {problem}, or give it fewer --shards"
             )
         # A problem stays set during the next attempt, so only one that is new shows a failure.
-        since, last = self._failures.get(replica, (steady_time(), None))
-        self._failures[replica] = since, problem
+        since, last = self._failures.get(replica, (0, None))
         if problem is last:
             return
+        since = since if type(problem) is type(last) else steady_time()
+        self._failures[replica] = since, problem
         shard = replica if isinstance(replica, ShardReplica) else None
         is_missing = isinstance(problem, DataMissingError)
         is_replaced = isinstance(problem, LogReplacedError)
