@@ -14,6 +14,8 @@ from vsbbf.cluster import catalogue_replica
 from vsbbf.cluster.jetstream.connection import Address
 from vsbbf.cluster.node import Node
 from vsbbf.cluster.replication import replica
+from vsbbf.cluster.replication.compaction import Duty
+from vsbbf.cluster.replication.snapshots import Pointer
 from vsbbf.cluster.store import ClusterStore
 from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.kernel.keys import digest_all
@@ -151,3 +153,20 @@ async def test_no_exception_at_any_line_of_a_replica_loses_a_key(change, soak, m
         await at_each_line(
             partial(run, change), ["cluster/", "filter/"] if soak else within, covered
         )
+
+
+async def test_a_sequence_of_a_lost_log_purges_nothing_of_the_new_one():
+    async with node_with_keys() as node:
+        shard = node._node._shards[0]
+        shard.compactor._previous = Pointer(sequence=99, epoch=-1), {}
+        await shard.compactor._tidy(await shard.snapshots.latest(), Duty(True, True))
+        assert (await shard.log.info()).first_sequence == 1
+
+
+async def test_a_reserve_that_lacks_any_piece_is_filled_up():
+    async with node_with_keys() as node:
+        jetstream = node._node._jetstream
+        await jetstream.space._fill_reserve()
+        await jetstream.snapshots.purge(".reserve.kept.0")
+        await jetstream.space._fill_reserve()
+        assert len(await jetstream.snapshots.count_by_tail(".reserve.")) == 6

@@ -1,6 +1,7 @@
 """Streams that are made anew, purged or deleted, under nodes that run and nodes that start."""
 
 import signal
+from base64 import b64decode
 
 import pytest
 
@@ -116,9 +117,39 @@ def test_a_purged_log_that_no_node_holds_stops_a_start_unless_its_keys_are_given
     assert [subject.add(0), *subject.contains_many(range(9))] == [True, True] + [False] * 8
 
 
+def test_a_snapshot_that_lacks_one_chunk_is_written_again(cluster):
+    cluster.shard_count, nats = 1, cluster.nats
+    subject = cluster.start("--snapshot-after", "1KB").client.create("a", memory="1MB", hashes=1)
+    subject.add_many(range(70_000))
+    wait_until(lambda: len(nats.blobs("shard-0")) == 2)
+    query = {"seq": 1, "next_by_subj": "vsbbf.stored.snapshots.chunk.shard-0.>"}
+    first = nats.manage("MSG.GET", "snapshots", **query)["message"]["seq"]
+    nats.manage("MSG.DELETE", "snapshots", seq=first)
+    assert never_absent(cluster.start(), KEYS)
+
+
+def test_a_catalogue_that_has_lost_a_clear_stops_a_start(cluster):
+    def stored(sequence):
+        return b64decode(nats.manage("MSG.GET", "catalogue", seq=sequence)["message"]["data"])
+
+    nats, node = cluster.nats, cluster.start()
+    subject = node.client.create("a", capacity=10_000)
+    earlier = [stored(n + 1) for n in range(nats.stream("vsbbf-catalogue")["state"]["last_seq"])]
+    subject.clear()
+    subject.add_many(KEYS)
+    node.stop()
+    nats.make_anew("catalogue")
+    for message in earlier + [b"\0"] * 20:  # The barriers make it as long as it was.
+        nats.request("vsbbf.stored.catalogue", message)
+    assert "rests on changes that vsbbf-catalogue has lost" in cluster.refusal()
+
+
 def test_a_missing_stream_is_named(cluster):
-    node = cluster.start()
-    node.client.create("a", capacity=10_000).add_many(KEYS)
+    node = cluster.start("--snapshot-after", "1KB")
+    subject = node.client.create("a", capacity=1000)
+    for at in range(0, 2000, 200):
+        subject.add_many(range(at, at + 200))
+    wait_until(lambda: len(cluster.nats.blobs("shard-0")) == 2)
     cluster.nats.manage("DELETE", "shard-0")
     assert "vsbbf-shard-0: its stream is missing" in why_not_ready(node)
     assert node.client.stats().cluster.replicas == [0, 1]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import orjson
 from nats.aio.msg import Msg
 
-from vsbbf.cluster.catalogue import Catalogue, Mark
-from vsbbf.cluster.catalogue_replica import RETRY_FOR_SECONDS
+from vsbbf.cluster.catalogue import Mark
+from vsbbf.cluster.catalogue_replica import RETRY_FOR_SECONDS, CatalogueReplica
 from vsbbf.cluster.jetstream.connection import MESSAGE_BYTES, REQUEST_SECONDS, NatsConnection
 from vsbbf.cluster.peers import FORGET_SECONDS, Peer, Peers
 from vsbbf.cluster.replication.position import Position
@@ -161,7 +161,11 @@ class Caller:
     """Chooses the nodes that are to answer a request, and tries others if they do not."""
 
     def __init__(
-        self, connection: NatsConnection, peers: Peers, catalogue: Catalogue, local: CallServer
+        self,
+        connection: NatsConnection,
+        peers: Peers,
+        catalogue: CatalogueReplica,
+        local: CallServer,
     ) -> None:
         self._connection, self._peers = connection, peers
         self._catalogue, self._local = catalogue, local
@@ -175,7 +179,7 @@ class Caller:
         node: str | None = None,
     ) -> dict[int, Answer]:
         """Return each shard's answer, in the order of the requests. `node` must give them all."""
-        marks = self._catalogue.marks
+        marks = self._catalogue.current_marks()
         waiting = {shard: Parcel(shard, marks[shard], data) for shard, data in requests.items()}
         answers: dict[int, Answer] = {}
         deadline = steady_time() + RETRY_FOR_SECONDS

@@ -83,6 +83,10 @@ class Catalogue:
         entry = self.entries.get(filter_id)
         return entry.incarnation > incarnation if entry else filter_id <= self.revision
 
+    def has_heard_of(self, filter_id: int, incarnation: int) -> bool:
+        entry = self.entries.get(filter_id)
+        return entry.incarnation >= incarnation if entry else filter_id <= self.revision
+
     def covers(self, shard: int, mark: Mark) -> bool:
         """Return whether every query from now on waits for this mark."""
         epoch, position = self.marks[shard]
@@ -112,7 +116,6 @@ class Catalogue:
         """Let the log's time move on, and drop what has expired by then."""
         self.time = position.time
         if self.time >= self._next_expiry:
-            self.revision = position.sequence
             times = {
                 filter_id: each.expires_at
                 for filter_id, each in self.entries.items()
@@ -121,7 +124,9 @@ class Catalogue:
             self._next_expiry = min(
                 (at for at in times.values() if at > self.time), default=math.inf
             )
-            self._change({filter_id: None for filter_id, at in times.items() if at <= self.time})
+            if expired := [filter_id for filter_id, at in times.items() if at <= self.time]:
+                self.revision = position.sequence
+                self._change(dict.fromkeys(expired))
 
     def encode_entries(self) -> bytes:
         return orjson.dumps([self.revision, [*map(encode_entry, self.entries.values())]])

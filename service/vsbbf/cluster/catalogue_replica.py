@@ -21,7 +21,7 @@ from vsbbf.cluster.catalogue import Catalogue, Mark
 from vsbbf.cluster.jetstream.setup import JetStream
 from vsbbf.cluster.replication.position import Position
 from vsbbf.cluster.replication.replica import MAX_STALE_SECONDS, MessageKind, Replica
-from vsbbf.cluster.replication.snapshots import Pointer
+from vsbbf.cluster.replication.snapshots import ChunkCounts, Pointer
 from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.waiting import repeat, wait_at_most
@@ -74,6 +74,12 @@ class CatalogueReplica(Replica):
             if not self.state.covers(shard, mark):
                 raise ClusterUnavailableError(f"the log of shard {shard} was lost meanwhile")
 
+    def current_marks(self) -> list[Mark]:
+        """Return marks that are no older than those at the caller's barrier."""
+        if self.lag_seconds == math.inf:
+            raise ClusterUnavailableError(f"this node is loading {self.log.name} anew")
+        return self.state.marks
+
     def send_soon(self, shard: int, mark: Mark) -> None:
         """Have the next barrier carry this mark, whenever that is."""
         self._marks_to_send[shard] = max(mark, self._marks_to_send.get(shard, mark))
@@ -104,7 +110,7 @@ class CatalogueReplica(Replica):
         self.state.restore(entries, pointer.facts, pointer.time)
         self._barrier_wanted.set()
 
-    async def save(self, base: Pointer, stored: set[str], blob_id: str) -> Pointer:
+    async def save(self, base: Pointer, stored: ChunkCounts, blob_id: str) -> Pointer:
         async with self.applying:
             self.require_following()
             position, facts, root = self.position, self.state.encode_facts(), base.root(_ROOT)
@@ -114,8 +120,8 @@ class CatalogueReplica(Replica):
             root = await self.snapshots.write(blob_id, _ROOT, [entries])
         return Pointer(root.id, *position, root.first_chunk, facts=facts)
 
-    async def used_blobs(self, pointer: Pointer) -> set[str]:
-        return {pointer.root(_ROOT).key} if pointer.id else set()
+    async def used_blobs(self, pointer: Pointer) -> ChunkCounts:
+        return {pointer.root(_ROOT).key: 1} if pointer.id else {}
 
     def snapshot_bytes(self, since: int) -> int:
         return _ENTRY_BYTES * len(self.state.entries) if self.state.revision > since else 0

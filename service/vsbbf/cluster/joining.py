@@ -6,6 +6,7 @@ help, it gives up with an error that names the remedy.
 
 import asyncio
 import logging
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -28,6 +29,8 @@ REPAIR_SECONDS = 600.0
 
 _CONFIRM_SECONDS = 2.5
 """Data counts as missing once it has seemed so for this long, since any one read may be stale."""
+_HOLDER_SECONDS = 30.0
+"""A node that could make that repair may be out of touch for this long."""
 _RETRY_SECONDS = 0.25
 _POLL_SECONDS = 0.01
 
@@ -50,6 +53,7 @@ class Joining:
         self._peers, self._skip_damaged = peers, skip_damaged
         self._failures: dict[Replica, tuple[float, Error]] = {}
         """This has when each replica first failed, and its last problem."""
+        self._held_at: dict[Replica, float] = {}
 
     async def run(
         self, compactors: Sequence[Compactor], start_serving: Callable[[], Awaitable[None]]
@@ -145,7 +149,10 @@ class Joining:
         shard = replica if isinstance(replica, ShardReplica) else None
         is_missing = isinstance(problem, DataMissingError)
         is_replaced = isinstance(problem, LogReplacedError)
-        patience = REPAIR_SECONDS if is_missing and self._is_held(shard) else _CONFIRM_SECONDS
+        if self._is_held(shard):
+            self._held_at[replica] = steady_time()
+        is_held = steady_time() < self._held_at.get(replica, -math.inf) + _HOLDER_SECONDS
+        patience = REPAIR_SECONDS if is_missing and is_held else _CONFIRM_SECONDS
         if steady_time() < since + patience and not is_replaced:
             return
         # An empty log in place of the old one is an operator's word that its keys are gone.

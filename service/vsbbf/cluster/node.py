@@ -66,7 +66,7 @@ class Node:
         self._server = CallServer(
             self._connection, self.peers.id, self._shards, self.require_joined
         )
-        self.caller = Caller(self._connection, self.peers, self.catalogue.state, self._server)
+        self.caller = Caller(self._connection, self.peers, self.catalogue, self._server)
         shards = list(self._shards.values())
         self._joining = Joining(jetstream, self.catalogue, shards, self.peers, skip_damaged)
         self._has_joined = False

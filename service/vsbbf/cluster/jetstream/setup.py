@@ -5,9 +5,10 @@ What no waiting can mend raises a plain `Error` that names the remedy. All else 
 """
 
 import asyncio
+from contextlib import suppress
 from typing import Any
 
-from vsbbf.cluster.jetstream.connection import JetStreamError, NatsConnection
+from vsbbf.cluster.jetstream.connection import REQUEST_SECONDS, JetStreamError, NatsConnection
 from vsbbf.cluster.jetstream.space import Space
 from vsbbf.cluster.jetstream.streams import SLOW_SECONDS, Stream, StreamInfo
 from vsbbf.errors import ClusterUnavailableError, Error
@@ -24,6 +25,10 @@ _READS_AT_ONCE = 3
 _NAME_IN_USE, _NOT_CLUSTERED, _NO_PEERS = 10058, 10074, 10005
 _TOO_MANY_STREAMS, _MAX_BYTES_REQUIRED = 10027, 10113
 _NOT_ENABLED = (10039, 10076)
+
+
+class _StreamLostError(Error):
+    """A stream that the cluster has had is missing or empty."""
 
 
 class JetStream:
@@ -58,6 +63,9 @@ class JetStream:
         and only `replace_missing` makes a new one.
         """
         try:
+            with suppress(_StreamLostError):  # One answer may be stale.
+                return await self._set_up(replace_missing=False)
+            await asyncio.sleep(REQUEST_SECONDS)
             await self._set_up(replace_missing)
         except ClusterUnavailableError as error:
             raise self._explain(error) from None
@@ -75,7 +83,7 @@ class JetStream:
         catalogue = await self.catalogue.info()
         used = [each.name for each, info in others.items() if info and info.last_sequence]
         if used and not (catalogue and catalogue.last_sequence):
-            raise Error(
+            raise _StreamLostError(
                 f"the stream {self.catalogue.name} is {'empty' if catalogue else 'missing'}, "
                 f"though {used[0]} is in use: restore it, or start anew under another "
                 "--cluster-name"
@@ -92,7 +100,7 @@ class JetStream:
         for stream, seen in {**others, self.catalogue: catalogue}.items():
             if (info := seen or await stream.info()) is None:
                 if not replace_missing:
-                    raise Error(
+                    raise _StreamLostError(
                         f"the stream {stream.name} is missing, and its keys with it: restore it, "
                         "or start with --skip-damaged to go on without them"
                     )

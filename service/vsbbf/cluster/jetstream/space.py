@@ -120,16 +120,20 @@ class Space:
         self._written.append(0)
 
     async def _fill_reserve(self) -> None:
-        last = f"{self._snapshots.subject}.reserve.kept.{_RESERVE_PIECES - 1}"
-        if not await self._snapshots.get(last_by_subj=last):
+        refused_at = self._refused_at
+        if not await self._is_reserve_whole():
             # As much again must fit, or the next few keys would fill the store anew.
             for purpose in ("trial", "kept") if self._is_full else ("kept",):
                 for piece in range(_RESERVE_PIECES):
                     await self._write_once(f".reserve.{purpose}.{piece}")
             await self._snapshots.purge(".reserve.trial.>")
-        if self._is_full:
+        # Another node may have purged some of it meanwhile.
+        if self._is_full and await self._is_reserve_whole() and refused_at == self._refused_at:
             self._is_full = False
             _logger.info("JetStream's store has room again")
+
+    async def _is_reserve_whole(self) -> bool:
+        return len(await self._snapshots.count_by_tail(".reserve.kept.")) == _RESERVE_PIECES
 
     async def _write_once(self, tail: str) -> None:
         try:

@@ -103,15 +103,16 @@ class Stream:
             request = {"filter": self.subject + tail, "seq": before or 0}
             await self.manage("PURGE", request, SLOW_SECONDS)
 
-    async def tails(self, prefix: str) -> list[str]:
-        """Return the rest of each tail that begins with this prefix and has messages."""
-        found: list[str] = []
+    async def count_by_tail(self, prefix: str) -> dict[str, int]:
+        """Count the messages of each tail that begins with this prefix, which the keys omit."""
+        start, counts = self.subject + prefix, dict[str, int]()
         while True:
-            request = {"subjects_filter": f"{self.subject}{prefix}>", "offset": len(found)}
-            answer = await self.manage("INFO", request, SLOW_SECONDS)
-            found += (page := answer["state"].get("subjects") or ())
-            if not page or len(found) >= answer.get("total", 0):
-                return [each.removeprefix(self.subject + prefix) for each in found]
+            request = {"subjects_filter": f"{start}>", "offset": len(counts)}
+            answer, known = await self.manage("INFO", request, SLOW_SECONDS), len(counts)
+            for subject, count in (answer["state"].get("subjects") or {}).items():
+                counts[subject.removeprefix(start)] = count
+            if len(counts) == known or len(counts) >= answer.get("total", 0):
+                return counts
 
     async def info(self) -> StreamInfo | None:
         """Return None if there is no such stream."""

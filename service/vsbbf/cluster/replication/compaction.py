@@ -22,7 +22,7 @@ from typing import NamedTuple
 from vsbbf.cluster.jetstream.setup import JetStream
 from vsbbf.cluster.replication.position import DataMissingError
 from vsbbf.cluster.replication.replica import MAX_STALE_SECONDS, Replica
-from vsbbf.cluster.replication.snapshots import Pointer
+from vsbbf.cluster.replication.snapshots import ChunkCounts, Pointer
 from vsbbf.errors import ClusterUnavailableError
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.waiting import wait_at_most
@@ -64,8 +64,8 @@ class Compactor:
         self._covered_at = steady_time()
         self._advanced = asyncio.Event()
         self._is_holding_back = True
-        self._previous: tuple[int, set[str]] | None = None
-        """This is the sequence and the blobs of the snapshot before the one that this node took."""
+        self._previous: tuple[Pointer, ChunkCounts] | None = None
+        """This is the snapshot before the one that this node took, with its blobs."""
         self._tidy_at = self._retry_at = self._tidied_at = -math.inf
         self._needs_repair = False
 
@@ -141,6 +141,7 @@ class Compactor:
         if pointer.epoch == self._replica.epoch and pointer.sequence != self._covered:
             self._covered, self._covered_at = pointer.sequence, steady_time()
             self._backlog.forget(pointer.sequence)
+            self.snapshot_bytes = self._replica.snapshot_bytes(pointer.sequence)
             self._is_holding_back = True
             advanced, self._advanced = self._advanced, asyncio.Event()
             advanced.set()
@@ -149,8 +150,8 @@ class Compactor:
         replica, base = self._replica, await self._snapshots.latest()
         if (base.epoch, base.sequence) > (replica.epoch, replica.position.sequence):
             return
-        stored, blob_id = await self._snapshots.stored_keys(), self._snapshots.new_id(base)
-        previous = await self._used_blobs(base) or set()
+        stored, blob_id = await self._snapshots.stored_blobs(), self._snapshots.new_id(base)
+        previous = await self._used_blobs(base) or {}
         try:
             pointer = await replica.save(base, stored, blob_id)
         except Exception:
@@ -160,7 +161,7 @@ class Compactor:
             raise
         pointer = await self._snapshots.commit(pointer, base)
         self._note_covered(pointer)
-        self._previous = base.sequence if base.epoch == pointer.epoch else 0, previous
+        self._previous = base, previous
         self._needs_repair = False
         await self._purge(pointer, stored, await self._used_blobs(pointer), duty)
 
@@ -168,11 +169,11 @@ class Compactor:
         """Purge all that is of no more use, and find out whether anything of use is missing."""
         self._tidied_at, self._tidy_at = steady_time(), steady_time() + _TIDY_SECONDS
         self._note_covered(pointer)
-        used, stored = await self._used_blobs(pointer), await self._snapshots.stored_keys()
+        used, stored = await self._used_blobs(pointer), await self._snapshots.stored_blobs()
         info = await self._replica.log.info()
         self._needs_repair = (
             used is None
-            or not used <= stored
+            or any(stored.get(key, 0) < chunks for key, chunks in used.items())
             or pointer.epoch < self._replica.epoch
             or bool(info and info.first_sequence > pointer.sequence + 1)
         )
@@ -180,15 +181,15 @@ class Compactor:
             # Setting the pointer anew makes sure that whoever wrote those chunks cannot commit.
             await self._purge(await self._snapshots.commit(pointer, pointer), stored, used, duty)
 
-    async def _used_blobs(self, pointer: Pointer) -> set[str] | None:
-        """Return the keys that the pointer leads to, or None if its root blob is missing."""
+    async def _used_blobs(self, pointer: Pointer) -> ChunkCounts | None:
+        """Return the blobs that the pointer leads to, or None if its root blob is missing."""
         try:
             return await self._replica.used_blobs(pointer)
         except DataMissingError:
             return None
 
     async def _purge(
-        self, pointer: Pointer, stored: set[str], used: set[str] | None, duty: Duty
+        self, pointer: Pointer, stored: ChunkCounts, used: ChunkCounts | None, duty: Duty
     ) -> bool:
         """Purge what this pointer makes needless. Return whether unfinished blobs are left."""
         replica, kept_from = self._replica, pointer.sequence
@@ -199,8 +200,10 @@ class Compactor:
             self._tidy_at = steady_time() + MAX_STALE_SECONDS
             if self._previous is None:
                 return False
-            kept_from = self._previous[0]
-            used = used | self._previous[1] if duty.is_being_loaded else used
+            previous, its_blobs = self._previous
+            if previous.epoch == pointer.epoch:  # The sequences of a lost log mean nothing here.
+                kept_from = min(previous.sequence, kept_from)
+                used = used | its_blobs if duty.is_being_loaded else used
         # The snapshot's own last message stays, so that a reader can tell it is the same log.
         await replica.log.purge(before=kept_from)
         await self._snapshots.purge_pointers_before(pointer)

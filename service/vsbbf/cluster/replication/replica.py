@@ -27,7 +27,7 @@ from vsbbf.cluster.jetstream.streams import StoredMessage, Stream
 from vsbbf.cluster.replication.backlog import Backlog
 from vsbbf.cluster.replication.feed import Feed, weight
 from vsbbf.cluster.replication.position import DataMissingError, LogReplacedError, Position
-from vsbbf.cluster.replication.snapshots import Pointer, Snapshots
+from vsbbf.cluster.replication.snapshots import ChunkCounts, Pointer, Snapshots
 from vsbbf.errors import ClusterUnavailableError, Error
 from vsbbf.scheduling.waiting import repeat
 
@@ -73,6 +73,7 @@ class Replica(ABC):
         """This is set from a failure until the state has been loaded anew."""
         self.problem: Error | None = None
         """This says why the replica does not follow its log."""
+        self.problem_epoch = 0
         self.delay: ClusterUnavailableError | None = None
         """This says what it is waiting for, if that is likely to pass."""
         self.applying = asyncio.Lock()
@@ -94,12 +95,12 @@ class Replica(ABC):
         """Replace the state with a snapshot's, or with the empty one if the pointer has none."""
 
     @abstractmethod
-    async def save(self, base: Pointer, stored: set[str], blob_id: str) -> Pointer:
+    async def save(self, base: Pointer, stored: ChunkCounts, blob_id: str) -> Pointer:
         """Write what `base` and the `stored` blobs lack, and return the pointer to commit."""
 
     @abstractmethod
-    async def used_blobs(self, pointer: Pointer) -> set[str]:
-        """Return the keys of the blobs that loading this snapshot may still read."""
+    async def used_blobs(self, pointer: Pointer) -> ChunkCounts:
+        """Return the blobs that loading this snapshot may still read, with their least chunks."""
 
     @abstractmethod
     def snapshot_bytes(self, since: int) -> int:
@@ -203,7 +204,7 @@ class Replica(ABC):
     def _report(self, problem: Error) -> None:
         if str(problem) != str(self.problem):
             _logger.error("this node does not follow %s: %s", self.log.name, problem)
-        self.problem = problem
+        self.problem, self.problem_epoch = problem, self.epoch
         self._wake()
 
     def _clear_missing_data(self) -> None:
@@ -272,7 +273,8 @@ class Replica(ABC):
         latest = await self.snapshots.latest()
         self._loading_id = latest.id
         pointer, reached = await self.starting_point(latest)
-        if pointer.sequence < self.position.sequence and not self.is_starting_over:
+        is_older = (pointer.epoch, pointer.sequence) < (self.epoch, self.position.sequence)
+        if is_older and not self.is_starting_over:
             raise ClusterUnavailableError("the snapshot is stale")
         self._feed.move_to(pointer.position)
         self.position, self.epoch = pointer.position, pointer.epoch

@@ -11,7 +11,7 @@ import secrets
 import sys
 from collections import defaultdict
 from collections.abc import Collection, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import orjson
 
@@ -25,6 +25,9 @@ from vsbbf.errors import ClusterUnavailableError
 _RETRY_SECONDS = 0.25
 _READ_ATTEMPTS = 20
 _FIELDS_IN_FORMAT_1 = 4
+
+ChunkCounts: TypeAlias = dict[str, int]
+"""This maps the keys of blobs to their numbers of chunks."""
 
 
 class Blob(NamedTuple):
@@ -134,11 +137,13 @@ class Snapshots:
         self.read_bytes += sum(len(each.data) for each in chunks)
         return chunks
 
-    async def stored_keys(self) -> set[str]:
-        """Return the key of every blob that has chunks, whether it is whole or not."""
-        return set(await self._stream.tails(self._chunk_prefix))
+    async def stored_blobs(self) -> ChunkCounts:
+        """Return every blob that has chunks, whether it is whole or not."""
+        return await self._stream.count_by_tail(self._chunk_prefix)
 
-    async def purge_unused(self, pointer: Pointer, stored: set[str], used: Collection[str]) -> bool:
+    async def purge_unused(
+        self, pointer: Pointer, stored: ChunkCounts, used: Collection[str]
+    ) -> bool:
         """Purge what can never come into use. Return whether a writer may have left anything else.
 
         `used` must have every key that the pointer leads to and that a reader may want.

@@ -17,7 +17,7 @@ from vsbbf.cluster.jetstream.setup import JetStream
 from vsbbf.cluster.replication.compaction import Compactor, Duty
 from vsbbf.cluster.replication.position import DataMissingError, LogReplacedError, Position
 from vsbbf.cluster.replication.replica import MessageKind, Replica
-from vsbbf.cluster.replication.snapshots import Pointer
+from vsbbf.cluster.replication.snapshots import ChunkCounts, Pointer
 from vsbbf.cluster.shard.messages import FORMAT_1_TARGET, SPAN, TARGET, Span, Target
 from vsbbf.cluster.shard.part import FilterPart
 from vsbbf.cluster.shard.parts import ShardParts
@@ -105,7 +105,7 @@ class ShardReplica(Replica):
 
     async def restart_log(self) -> None:
         """Give up the keys that JetStream has lost, and have every node begin the log anew."""
-        epoch = self.epoch  # If the loss was found in an earlier one, the command is void.
+        epoch = self.problem_epoch  # If another node has been quicker, the command is void.
         sequence = await self.write(MessageKind.BARRIER, bytes([MessageKind.BARRIER]))
         if first := await self.log.get(seq=sequence):
             await self._catalogue.command("restart_log", self.number, epoch, sequence, first.time)
@@ -135,7 +135,9 @@ class ShardReplica(Replica):
             rest = memoryview(data)[FORMAT_1_TARGET.size :]
         else:
             return None
-        await self._await_catalogue(target.revision)
+        await self._await_catalogue(target.revision, is_exact=kind != MessageKind.CHANGE)
+        if not self._catalogue.state.has_heard_of(target.filter_id, target.incarnation):
+            raise self._catalogue_has_gone_back()
         parts, time = self.parts, max(position.time, target.time)
         if self._catalogue.state.is_gone(target.filter_id, target.incarnation):
             return None
@@ -180,16 +182,16 @@ class ShardReplica(Replica):
         self.bytes_to_load = sum(each.size_bytes for each in missing.values())
         for filter_id, saved in missing.items():
             # Each time, since the catalogue may have begun to load anew.
-            await self._await_catalogue(index.revision)
+            await self._await_catalogue(index.revision, is_exact=bool(pointer.facts))
             await self._load_part(filter_id, saved)
-        await self._await_catalogue(index.revision)
+        await self._await_catalogue(index.revision, is_exact=bool(pointer.facts))
         for part in parts.by_id.values():
             part.touched_at = 0
         parts.release_gone(parts.by_id)
         parts.allocate_missing(self._catalogue.state.entries)
         self._current_at, self._awaited = -math.inf, (0, -math.inf)
 
-    async def save(self, base: Pointer, stored: set[str], blob_id: str) -> Pointer:
+    async def save(self, base: Pointer, stored: ChunkCounts, blob_id: str) -> Pointer:
         reusable = await self._storage.reusable(base, stored) if base.epoch == self.epoch else {}
         saved, to_write = {}, []
         async with self.applying:
@@ -216,7 +218,7 @@ class ShardReplica(Replica):
             raise ClusterUnavailableError("the shard was loaded anew meanwhile")
         return Pointer(root.id, *position, root.first_chunk, epoch, self._catalogue.state.revision)
 
-    async def used_blobs(self, pointer: Pointer) -> set[str]:
+    async def used_blobs(self, pointer: Pointer) -> ChunkCounts:
         return await self._storage.used_blobs(pointer)
 
     def snapshot_bytes(self, since: int) -> int:
@@ -237,6 +239,8 @@ class ShardReplica(Replica):
 
     async def _load_part(self, filter_id: int, saved: SavedPart) -> None:
         is_gone, parts = self._catalogue.state.is_gone, self.parts
+        if not self._catalogue.state.has_heard_of(filter_id, saved.incarnation):
+            raise self._catalogue_has_gone_back()
         if is_gone(filter_id, saved.incarnation):
             return
         try:
@@ -251,11 +255,20 @@ class ShardReplica(Replica):
         else:
             parts.by_id[filter_id] = FilterPart(core, saved.incarnation, saved.blob)
 
-    async def _await_catalogue(self, revision: int) -> None:
-        """Wait for as long as it takes until the catalogue has a revision that the shard names."""
-        if not self._catalogue.has_applied(revision):
-            await _until_available(self._catalogue.catch_up)
-            if not self._catalogue.has_applied(revision):
+    async def _await_catalogue(self, revision: int, is_exact: bool) -> None:
+        """Wait for as long as it takes until the catalogue has a revision that the shard names.
+
+        A revision of the first format is not exact: it may be the sequence of any message.
+        """
+        catalogue = self._catalogue
+
+        def is_reached() -> bool:
+            reached = catalogue.state.revision if is_exact else catalogue.position.sequence
+            return catalogue.is_loaded and reached >= revision
+
+        if not is_reached():
+            await _until_available(catalogue.catch_up)
+            if not is_reached():
                 raise self._catalogue_has_gone_back()
 
     def _catalogue_has_gone_back(self) -> Error:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import orjson
 
 from vsbbf.cluster.catalogue import Catalogue
-from vsbbf.cluster.replication.snapshots import Blob, Pointer, Snapshots
+from vsbbf.cluster.jetstream.connection import MESSAGE_BYTES
+from vsbbf.cluster.replication.snapshots import Blob, ChunkCounts, Pointer, Snapshots
 from vsbbf.cluster.shard.part import FilterPart
 from vsbbf.errors import ClusterUnavailableError, FilterChangedError
 from vsbbf.filter.format.stream import Export
@@ -24,6 +25,10 @@ class SavedPart(NamedTuple):
     incarnation: int
     size_bytes: int
     blob: Blob
+
+    @property
+    def chunks(self) -> int:
+        return self.size_bytes // MESSAGE_BYTES + 1
 
 
 class ShardIndex(NamedTuple):
@@ -55,22 +60,26 @@ class ShardStorage:
             self._cached_id, self._cached = pointer.id, ShardIndex(revision, parts)
         return self._cached._replace(revision=max(self._cached.revision, pointer.facts or 0))
 
-    async def used_blobs(self, pointer: Pointer) -> set[str]:
-        """Return the keys of the root blob, and of the parts whose filters still need them."""
+    async def used_blobs(self, pointer: Pointer) -> ChunkCounts:
+        """Return the root blob, and those of the parts whose filters still need them."""
         parts = (await self.index(pointer)).parts
         used = {
-            part.blob.key
+            part.blob.key: part.chunks
             for filter_id, part in parts.items()
             if not self._catalogue.is_gone(filter_id, part.incarnation)
         }
-        return used | {pointer.root(_ROOT).key} if pointer.id else used
+        return used | {pointer.root(_ROOT).key: 1} if pointer.id else used
 
-    async def reusable(self, base: Pointer, stored: set[str]) -> dict[int, SavedPart]:
-        """Return the parts of a snapshot that JetStream still has."""
+    async def reusable(self, base: Pointer, stored: ChunkCounts) -> dict[int, SavedPart]:
+        """Return the parts of a snapshot that JetStream still has whole."""
         if base.root(_ROOT).key not in stored:
             return {}
         parts = (await self.index(base)).parts
-        return {filter_id: part for filter_id, part in parts.items() if part.blob.key in stored}
+        return {
+            filter_id: part
+            for filter_id, part in parts.items()
+            if stored.get(part.blob.key, 0) >= part.chunks
+        }
 
     async def write_part(
         self, blob_id: str, filter_id: int, part: FilterPart, export: Export
@@ -85,7 +94,7 @@ class ShardStorage:
         return SavedPart(part.incarnation, export.size_bytes, blob)
 
     async def write_index(
-        self, blob_id: str, parts: dict[int, SavedPart], base: Pointer, stored: set[str]
+        self, blob_id: str, parts: dict[int, SavedPart], base: Pointer, stored: ChunkCounts
     ) -> Blob:
         """Return the root blob that lists these parts, which is the base's if that does."""
         if (root := base.root(_ROOT)).key in stored and (await self.index(base)).parts == parts:
