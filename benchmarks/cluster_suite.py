@@ -1,4 +1,4 @@
-"""A cluster beside a single node. Its seven processes and the load share this one machine."""
+"""A cluster beside a single node. Its processes and the load share this one machine."""
 
 import os
 import tempfile
@@ -11,7 +11,7 @@ from benchmarks import load, report, scale, servers
 from benchmarks.http_suite import CAPACITY, key_rate
 from tests.support.nats_servers import Nats
 
-_SHARD_COUNTS = scale.choose([2, 16], [2])
+_SHARD_COUNTS = scale.choose([1, 2, 16], [1])
 _ROUNDS = scale.choose(5, 1)
 _PATH = "/v1/filters/bench"
 _WORK = [
@@ -20,6 +20,7 @@ _WORK = [
     "the same with fresh=false",
     "one query at a time",
     "the same with fresh=false",
+    "one insert at a time",
 ]
 
 
@@ -29,7 +30,8 @@ def run() -> None:
     for shard_count in _SHARD_COUNTS:
         with _cluster(shard_count) as port:
             columns.append(_measure(port))
-    report.heading("work", "one node", *(f"{each} shards" for each in _SHARD_COUNTS))
+    names = (f"{each} shards" if each > 1 else "two copies" for each in _SHARD_COUNTS)
+    report.heading("work", "one node", *names)
     for row in zip(_WORK, *columns, strict=True):
         report.row(*row)
 
@@ -37,9 +39,10 @@ def run() -> None:
 @contextmanager
 def _cluster(shard_count: int) -> Iterator[int]:
     half = shard_count // 2
+    shares = [f"0-{half - 1}", f"{half}-{shard_count - 1}"] if half else ["all"]
     os.sched_setaffinity(0, {servers.SERVER_CORE, servers.LOAD_CORE})
     with Nats() as nats, ExitStack() as stack:
-        for shards in (f"0-{half - 1}", f"{half}-{shard_count - 1}") * 2:
+        for shards in shares * 2:
             flags = ["--cluster", nats.url, "--shard-count", str(shard_count), "--shards", shards]
             port, process = stack.enter_context(servers.vsbbf_process(*flags))
             os.sched_setaffinity(process.pid, os.sched_getaffinity(0))
@@ -65,7 +68,7 @@ def _measure(port: int) -> list[str]:
         cells.append(
             report.per_second(median(key_rate(port, queries, 10_000) for _ in range(_ROUNDS)))
         )
-    for path in paths:
+    for path in (*paths, f"{_PATH}/insert"):
         seconds = [
             each
             for key in load.keys(0, scale.choose(16, 1))

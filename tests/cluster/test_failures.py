@@ -119,6 +119,24 @@ def lose_the_quorum(cluster):
         cluster.nats.start(each)
 
 
+def import_while_a_node_dies(cluster):
+    """The copy must have every key that was acknowledged before its export."""
+
+    def copy():
+        with Client(cluster.nodes[3].url) as client, suppress(UnavailableError):
+            return client.import_filter("copy", client.filter("grows").to_bytes())
+
+    keys = [key for owner, batch in cluster.acknowledged[:] if owner == "grows" for key in batch]
+    with ThreadPoolExecutor() as pool:
+        copying = pool.submit(wait_until, copy)
+        cluster.restart(cluster.chance.randrange(3))
+        copying.result()
+    cluster.wait_until_whole()
+    for node in cluster.nodes:
+        with Client(node.url, retries=10) as client:
+            assert all(client.filter("copy").contains_many(keys))
+
+
 def restart_everything(cluster):
     for each in range(3):
         cluster.nats.kill(each)
@@ -134,6 +152,7 @@ def test_no_acknowledged_key_is_ever_absent(soak):
         kill_a_node,
         kill_a_leader,
         freeze_a_node_past_a_purge,
+        import_while_a_node_dies,
         lose_the_quorum,
         restart_everything,
     ]

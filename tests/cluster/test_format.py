@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.server import wait_until
 from vsbbf.cluster import sharding
-from vsbbf.cluster.catalogue import Catalogue, Mark
+from vsbbf.cluster.catalogue import ClusterCatalogue, LogMark
 from vsbbf.cluster.catalogue_entry import CatalogueEntry
 from vsbbf.cluster.replication.position import Position
 from vsbbf.filter.sizing.plan import Plan
@@ -61,14 +61,14 @@ FACTS_2 = {"format": 2, "logs": [[0, 0, 0, 0, 0], [1, 7, 2.5, 7, 2.5]]}
 
 
 def after(log):
-    catalogue = Catalogue(2)
+    catalogue = ClusterCatalogue(2)
     for sequence, command in enumerate(log, 1):
         catalogue.apply_command(command.encode(), sequence)
     return catalogue
 
 
 def restored(snapshot, facts):
-    (catalogue := Catalogue(2)).restore(snapshot.encode(), facts, 0)
+    (catalogue := ClusterCatalogue(2)).restore(snapshot.encode(), facts, 0)
     return catalogue
 
 
@@ -88,7 +88,7 @@ def test_the_second_formats_log_gives_this_snapshot_which_loads():
     entry = CatalogueEntry(3, *PLANS, "a", 0, 5, None, False, 200, 1200, (1000,), "abcd", True)
     for catalogue in (after(LOG_2), restored(SNAPSHOT_2, FACTS_2)):
         assert catalogue.entries == {3: replace(entry, lost_shards=(1,))}
-        assert catalogue.marks == [Mark(), Mark(1, Position(7, 2.5))]
+        assert catalogue.marks == [LogMark(), LogMark(1, Position(7, 2.5))]
         assert json.loads(catalogue.encode_entries()) == json.loads(SNAPSHOT_2)
         assert catalogue.encode_facts() == FACTS_2
 

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.server import wait_until
-from vsbbf.cluster.catalogue import Catalogue
+from vsbbf.cluster.catalogue import ClusterCatalogue
 from vsbbf.cluster.catalogue_entry import encode_plan
 from vsbbf.cluster.shard.quota import granted_bytes, is_worth_asking
 from vsbbf.cluster.sharding import plans_for
@@ -58,7 +58,7 @@ def test_growth_leaves_room_for_a_node_that_is_restarting(cluster):
 
 
 def test_a_layer_that_was_cut_short_stays_so_when_memory_is_freed():
-    catalogue, plan = Catalogue(1), encode_plan(plans_for({"capacity": 9}, 1)[0])
+    catalogue, plan = ClusterCatalogue(1), encode_plan(plans_for({"capacity": 9}, 1)[0])
     for catalogue.revision, name in enumerate("ab", 1):
         catalogue._do_create(name, plan, plan, 20_000, 9, 100_000)
     assert granted_bytes(catalogue.entry("a"), 20_000, 90_000) is None

@@ -199,3 +199,12 @@ def test_the_redis_port_dumps_and_loads(nodes):
         _, iterator, chunk = one("BF.SCANDUMP", "a", 0)
         assert other("BF.LOADCHUNK", "b", iterator[1:], chunk) == "+OK"
         assert one("BF.MEXISTS", "b", "key", "no") == ["*", ":1", ":0"]
+
+
+def test_an_export_breaks_off_when_the_node_that_it_reads_from_stops(cluster):
+    holder, router = cluster.start(), cluster.start("--shards", "none")
+    router.client.create("a", memory="50MB", capacity=10**6)
+    with router.http.stream("GET", "/v1/filters/a/snapshot") as download:
+        holder.stop()
+        with pytest.raises(httpx.RemoteProtocolError):
+            download.read()

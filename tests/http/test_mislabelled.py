@@ -46,6 +46,7 @@ NOT_LINES = {
     "utf-16le": (LINES.decode().encode("utf-16le"), "UTF-8"),
     "utf-16be": (LINES.decode().encode("utf-16be"), "UTF-8"),
     "filter": ((Path(__file__).parents[1] / "golden/filter-v1.vsbbf").read_bytes(), "snapshot"),
+    "shards": ((Path(__file__).parents[1] / "golden/sharded-v1.vsbbf").read_bytes(), "snapshot"),
 }
 FAIR_KEYS = [
     [b'{"id":1}', b'{"id":2}'],

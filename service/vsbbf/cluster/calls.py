@@ -11,13 +11,13 @@ from typing import NamedTuple
 import orjson
 from nats.aio.msg import Msg
 
-from vsbbf.cluster.catalogue import Mark
+from vsbbf.cluster.catalogue import LogMark
 from vsbbf.cluster.catalogue_replica import RETRY_FOR_SECONDS, CatalogueReplica
 from vsbbf.cluster.jetstream.connection import MESSAGE_BYTES, REQUEST_SECONDS, NatsConnection
 from vsbbf.cluster.peers import FORGET_SECONDS, Peer, Peers
 from vsbbf.cluster.replication.position import Position
 from vsbbf.cluster.replication.replica import MessageKind
-from vsbbf.cluster.shard.messages import TARGET, Span, Target
+from vsbbf.cluster.shard.messages import TARGET, FilterTarget, Span
 from vsbbf.cluster.shard.part import TOKEN_BYTES
 from vsbbf.cluster.shard.replica import ShardReplica
 from vsbbf.errors import ClusterUnavailableError, Error, FilterChangedError
@@ -59,7 +59,7 @@ class Parcel(NamedTuple):
     """Holds one shard's share of a request or of its answer."""
 
     shard: int
-    mark: Mark
+    mark: LogMark
     """A request must wait for this mark. In the answer to a change, it covers that change."""
     data: bytes
     is_refusal: bool = False
@@ -69,7 +69,7 @@ class Answer(NamedTuple):
     """Holds a shard's answer, and which node gave it."""
 
     node: str
-    mark: Mark
+    mark: LogMark
     data: bytes
 
 
@@ -95,7 +95,9 @@ class CallServer:
         if self._serving:
             await asyncio.wait(self._serving, timeout=_CALL_SECONDS)
 
-    async def serve(self, call: ShardCall, target: Target, parcels: list[Parcel]) -> list[Parcel]:
+    async def serve(
+        self, call: ShardCall, target: FilterTarget, parcels: list[Parcel]
+    ) -> list[Parcel]:
         # A read seldom has to wait, and then a task for each shard would cost more than the read.
         if call not in _CHANGES and all(
             self._shards[each.shard].has_applied(each.mark.position.sequence) for each in parcels
@@ -108,7 +110,7 @@ class CallServer:
             return answers
         return await await_all(self._serve_one(call, target, each) for each in parcels)
 
-    async def _serve_one(self, call: ShardCall, target: Target, parcel: Parcel) -> Parcel:
+    async def _serve_one(self, call: ShardCall, target: FilterTarget, parcel: Parcel) -> Parcel:
         shard = self._shards[parcel.shard]
         try:
             self._require_joined()
@@ -140,7 +142,10 @@ class CallServer:
 
     async def _answer(self, message: Msg) -> None:
         try:
-            call, target = ShardCall(message.data[0]), Target.decode(memoryview(message.data)[1:])
+            call, target = (
+                ShardCall(message.data[0]),
+                FilterTarget.decode(memoryview(message.data)[1:]),
+            )
             answers = await self.serve(call, target, list(_decode(message.data, 1 + TARGET.size)))
         except Exception:
             _logger.exception("a call from another node failed")
@@ -174,7 +179,7 @@ class Caller:
     async def call(
         self,
         call: ShardCall,
-        target: Target,
+        target: FilterTarget,
         requests: Mapping[int, bytes],
         node: str | None = None,
     ) -> dict[int, Answer]:
@@ -225,7 +230,7 @@ class Caller:
         return routes
 
     async def _send(
-        self, call: ShardCall, target: Target, node: str, parcels: list[Parcel]
+        self, call: ShardCall, target: FilterTarget, node: str, parcels: list[Parcel]
     ) -> list[Parcel]:
         if node == self._peers.id:
             return await self._local.serve(call, target, parcels)
@@ -268,5 +273,5 @@ def _decode(message: bytes, at: int) -> Iterator[Parcel]:
         shard, is_refusal, epoch, sequence, time, size = _PARCEL.unpack_from(message, at)
         at += _PARCEL.size + size
         yield Parcel(
-            shard, Mark(epoch, Position(sequence, time)), message[at - size : at], is_refusal
+            shard, LogMark(epoch, Position(sequence, time)), message[at - size : at], is_refusal
         )

@@ -41,7 +41,7 @@ PENDING_SECONDS = 60
 """A filter that is being imported is dropped if its sender is silent for this long."""
 
 
-class Mark(NamedTuple):
+class LogMark(NamedTuple):
     """Says that a shard's log has reached a position."""
 
     epoch: int = 0
@@ -49,7 +49,7 @@ class Mark(NamedTuple):
     position: Position = Position()
 
 
-class Catalogue:
+class ClusterCatalogue:
     """Maps names to filters. Its methods `_do_VERB` are the commands."""
 
     def __init__(self, shard_count: int) -> None:
@@ -57,7 +57,7 @@ class Catalogue:
         self.sorted_names: list[str] = []
         self.reserved_bytes = 0
         """This is the sum of the entries' reservations, which is for one shard."""
-        self.marks = [Mark()] * shard_count
+        self.marks = [LogMark()] * shard_count
         self.starts = [Position()] * shard_count
         """Each shard's log begins after this position."""
         self.format = 1
@@ -87,7 +87,7 @@ class Catalogue:
         entry = self.entries.get(filter_id)
         return entry.incarnation >= incarnation if entry else filter_id <= self.revision
 
-    def covers(self, shard: int, mark: Mark) -> bool:
+    def covers(self, shard: int, mark: LogMark) -> bool:
         """Return whether every query from now on waits for this mark."""
         epoch, position = self.marks[shard]
         return (
@@ -96,7 +96,7 @@ class Catalogue:
             and not position.contradicts(mark.position)
         )
 
-    def apply_mark(self, shard: int, mark: Mark) -> None:
+    def apply_mark(self, shard: int, mark: LogMark) -> None:
         epoch, position = self.marks[shard]
         if epoch == mark.epoch and position < mark.position and position.time <= mark.position.time:
             self.marks[shard] = mark
@@ -143,7 +143,7 @@ class Catalogue:
         """Take the state from a snapshot. One of the first format has no facts."""
         state: Any = orjson.loads(entries) if entries else [0, []]
         logs = facts["logs"] if facts else [[0] * 5] * len(self.marks)
-        self.marks = [Mark(log[0], Position(*log[1:3])) for log in logs]
+        self.marks = [LogMark(log[0], Position(*log[1:3])) for log in logs]
         self.starts = [Position(*log[3:]) for log in logs]
         self.revision, self.time, self.format = state[0], time, facts["format"] if facts else 1
         changes: dict[int, CatalogueEntry | None] = dict.fromkeys(self.entries)
@@ -263,7 +263,7 @@ class Catalogue:
         """Give up a shard's lost keys, and have its log begin anew after this position."""
         if epoch == self.marks[shard].epoch:
             self.starts[shard] = start = Position(sequence, time)
-            self.marks[shard] = Mark(epoch + 1, start)
+            self.marks[shard] = LogMark(epoch + 1, start)
             self._change(
                 {
                     each.id: _with_lost_shard(each, shard) if each.name else None

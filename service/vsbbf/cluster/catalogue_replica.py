@@ -17,7 +17,7 @@ from typing import Any
 
 import orjson
 
-from vsbbf.cluster.catalogue import Catalogue, Mark
+from vsbbf.cluster.catalogue import ClusterCatalogue, LogMark
 from vsbbf.cluster.jetstream.setup import JetStream
 from vsbbf.cluster.replication.position import Position
 from vsbbf.cluster.replication.replica import MAX_STALE_SECONDS, MessageKind, Replica
@@ -42,11 +42,11 @@ class CatalogueReplica(Replica):
 
     def __init__(self, jetstream: JetStream) -> None:
         super().__init__(jetstream, jetstream.catalogue)
-        self.state = Catalogue(len(jetstream.shards))
+        self.state = ClusterCatalogue(len(jetstream.shards))
         self.current_at = -math.inf
         """Everything that was acknowledged before this steady time has been applied."""
         self.barrier_failure: Error | None = None
-        self._marks_to_send: dict[int, Mark] = {}
+        self._marks_to_send: dict[int, LogMark] = {}
         self._next_barrier: asyncio.Future[Error | None] | None = None
         self._barrier_wanted = asyncio.Event()
 
@@ -63,7 +63,7 @@ class CatalogueReplica(Replica):
         if not (allow_stale and self.lag_seconds < MAX_STALE_SECONDS):
             await self.record({})
 
-    async def record(self, marks: Mapping[int, Mark]) -> None:
+    async def record(self, marks: Mapping[int, LogMark]) -> None:
         """Pass a barrier that carries these marks, so that every later query waits for them."""
         deadline = steady_time() + RETRY_FOR_SECONDS
         while failure := await self._await_barrier(marks):
@@ -74,18 +74,18 @@ class CatalogueReplica(Replica):
             if not self.state.covers(shard, mark):
                 raise ClusterUnavailableError(f"the log of shard {shard} was lost meanwhile")
 
-    def current_marks(self) -> list[Mark]:
+    def current_marks(self) -> list[LogMark]:
         """Return marks that are no older than those at the caller's barrier."""
         if self.lag_seconds == math.inf:
             raise ClusterUnavailableError(f"this node is loading {self.log.name} anew")
         return self.state.marks
 
-    def send_soon(self, shard: int, mark: Mark) -> None:
+    def send_soon(self, shard: int, mark: LogMark) -> None:
         """Have the next barrier carry this mark, whenever that is."""
         self._marks_to_send[shard] = max(mark, self._marks_to_send.get(shard, mark))
 
     async def command(self, verb: str, *arguments: object) -> Any:
-        """Have every node call `Catalogue._do_VERB`.
+        """Have every node call `ClusterCatalogue._do_VERB`.
 
         Verbs and arguments are stored, so they never change.
         """
@@ -99,7 +99,7 @@ class CatalogueReplica(Replica):
         self.state.advance_to(position)
         if kind == MessageKind.BARRIER:
             for shard, epoch, sequence, time in _MARK.iter_unpack(data):
-                self.state.apply_mark(shard, Mark(epoch, Position(sequence, time)))
+                self.state.apply_mark(shard, LogMark(epoch, Position(sequence, time)))
         elif kind == MessageKind.CHANGE:
             return self.state.apply_command(data, position.sequence)
         return None
@@ -126,7 +126,7 @@ class CatalogueReplica(Replica):
     def snapshot_bytes(self, since: int) -> int:
         return _ENTRY_BYTES * len(self.state.entries) if self.state.revision > since else 0
 
-    async def _await_barrier(self, marks: Mapping[int, Mark]) -> Error | None:
+    async def _await_barrier(self, marks: Mapping[int, LogMark]) -> Error | None:
         """Wait for the next barrier, and return why it failed if it did."""
         for shard, mark in marks.items():
             self.send_soon(shard, mark)

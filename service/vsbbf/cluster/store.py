@@ -8,12 +8,12 @@ import orjson
 
 from vsbbf.cluster import sharding
 from vsbbf.cluster.calls import ShardCall
-from vsbbf.cluster.catalogue import Mark
+from vsbbf.cluster.catalogue import LogMark
 from vsbbf.cluster.catalogue_entry import CatalogueEntry, encode_plan
 from vsbbf.cluster.catalogue_replica import RETRY_FOR_SECONDS
 from vsbbf.cluster.jetstream.connection import MESSAGE_BYTES
 from vsbbf.cluster.node import Node
-from vsbbf.cluster.shard.messages import Target
+from vsbbf.cluster.shard.messages import FilterTarget
 from vsbbf.cluster.transfer import ClusterExport, ClusterImport
 from vsbbf.errors import (
     ClusterUnavailableError,
@@ -143,7 +143,7 @@ class ClusterStore:
 
         async def to_shards(entry: CatalogueEntry) -> InsertResult:
             added, over_capacity = bytearray(), False
-            marks: dict[int, Mark] = {}
+            marks: dict[int, LogMark] = {}
             for at in range(0, len(digests), MESSAGE_BYTES):
                 parts, order = sharding.split(
                     digests[at : at + MESSAGE_BYTES], self._node.shard_count
@@ -267,8 +267,10 @@ class ClusterStore:
                     raise ClusterUnavailableError(f"{error}, again and again") from None
                 allow_stale = False
 
-    def _target(self, entry: CatalogueEntry) -> Target:
-        return Target(entry.id, entry.incarnation, self._catalogue.revision, self._catalogue.time)
+    def _target(self, entry: CatalogueEntry) -> FilterTarget:
+        return FilterTarget(
+            entry.id, entry.incarnation, self._catalogue.revision, self._catalogue.time
+        )
 
     async def _create(self, name: str, whole: Plan, shard: Plan) -> bool:
         """Create a filter, or return False if its name is taken."""

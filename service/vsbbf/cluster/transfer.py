@@ -14,11 +14,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from vsbbf.cluster.calls import ShardCall
-from vsbbf.cluster.catalogue import PENDING_SECONDS, Mark
+from vsbbf.cluster.catalogue import PENDING_SECONDS, LogMark
 from vsbbf.cluster.catalogue_entry import CatalogueEntry, encode_plan
 from vsbbf.cluster.jetstream.connection import MESSAGE_BYTES
 from vsbbf.cluster.node import Node
-from vsbbf.cluster.shard.messages import Span, Target
+from vsbbf.cluster.shard.messages import FilterTarget, Span
 from vsbbf.cluster.shard.part import TOKEN_BYTES
 from vsbbf.errors import (
     ClusterUnavailableError,
@@ -70,7 +70,7 @@ class ClusterExport:
     """Yields a filter's file, with every key that was acknowledged before it was opened."""
 
     def __init__(
-        self, node: Node, entry: CatalogueEntry, target: Target, parts: list[_ExportedPart]
+        self, node: Node, entry: CatalogueEntry, target: FilterTarget, parts: list[_ExportedPart]
     ) -> None:
         self._caller, self._target, self._parts = node.caller, target, parts
         whole = entry.whole
@@ -82,7 +82,7 @@ class ClusterExport:
         self.size_bytes = len(self._header) + sum(each.size_bytes for each in parts)
 
     @classmethod
-    async def open(cls, node: Node, entry: CatalogueEntry, target: Target) -> "ClusterExport":
+    async def open(cls, node: Node, entry: CatalogueEntry, target: FilterTarget) -> "ClusterExport":
         requests, parts = dict.fromkeys(range(node.shard_count), b""), []
         for answer in (await node.caller.call(ShardCall.EXPORT_HEADER, target, requests)).values():
             token, header = answer.data[:TOKEN_BYTES], answer.data[TOKEN_BYTES:]
@@ -122,8 +122,8 @@ class ClusterImport:
     def __init__(self, node: Node, read: Read, size_bytes: int | None) -> None:
         self._node, self._catalogue = node, node.catalogue
         self._read, self._size_bytes = read, size_bytes
-        self._target: Target | None = None
-        self._marks: dict[int, Mark] = {}
+        self._target: FilterTarget | None = None
+        self._marks: dict[int, LogMark] = {}
         self._continued_at = 0.0
 
     async def run(self, name: str, may_replace: bool, max_filters: int) -> bool:
@@ -182,7 +182,7 @@ class ClusterImport:
                 "is the same, or add the keys again from their source"
             )
 
-    async def _begin(self, header: Header, sharded: ShardedHeader | None) -> Target:
+    async def _begin(self, header: Header, sharded: ShardedHeader | None) -> FilterTarget:
         if "reject" in (header.plan.on_full, header.on_full):
             raise NotInClusterError("importing a filter with on_full reject, or NONSCALING,")
         plan = whole = header.plan
@@ -205,9 +205,11 @@ class ClusterImport:
             filter_charge(empty.layer_plans),
             None if is_as_planned else encode_header(empty).hex(),
         )
-        return Target(filter_id, 0, filter_id)
+        return FilterTarget(filter_id, 0, filter_id)
 
-    async def _send_part(self, target: Target, shard: int, data: bytes, header: Header) -> None:
+    async def _send_part(
+        self, target: FilterTarget, shard: int, data: bytes, header: Header
+    ) -> None:
         entry, cost_bytes = (
             self._catalogue.state.entries.get(target.filter_id),
             filter_charge(header.layer_plans),
@@ -229,11 +231,11 @@ class ClusterImport:
                     await self._send(ShardCall.IMPORT_BITS, target, shard, span.encode() + bits)
         checksums.compare(await self._take(checksums.size_bytes, "checksums"))
 
-    async def _continue(self, target: Target, cost_bytes: int) -> None:
+    async def _continue(self, target: FilterTarget, cost_bytes: int) -> None:
         self._continued_at = steady_time()
         await self._node.reserve("continue_import", target.filter_id, cost_bytes)
 
-    async def _send(self, call: ShardCall, target: Target, shard: int, data: bytes) -> None:
+    async def _send(self, call: ShardCall, target: FilterTarget, shard: int, data: bytes) -> None:
         # The revision must be recent, since a replica may take the memory that was reserved by it.
         state = self._catalogue.state
         target = target._replace(revision=state.revision, time=state.time)

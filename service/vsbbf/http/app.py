@@ -15,7 +15,13 @@ from vsbbf import __version__
 from vsbbf.edge.context import Context
 from vsbbf.edge.failures import FAILED, as_error
 from vsbbf.edge.load_limits import Reservation
-from vsbbf.errors import Error, FilterChangedError, InvalidRequestError, quote
+from vsbbf.errors import (
+    ClusterUnavailableError,
+    Error,
+    FilterChangedError,
+    InvalidRequestError,
+    quote,
+)
 from vsbbf.http.access import Access, role_needed
 from vsbbf.http.batches import OPERATIONS, Batch, BatchHead, parse_batch_head
 from vsbbf.http.bodies import read_batch_body
@@ -54,7 +60,7 @@ class App:
             pass
         except Exception as error:
             # Starlette wraps an error that comes once the answer has begun.
-            if not isinstance(error.__cause__, FilterChangedError):
+            if not isinstance(error.__cause__, FilterChangedError | ClusterUnavailableError):
                 raise
             _logger.warning("an export was broken off: %s", error.__cause__)
         finally:

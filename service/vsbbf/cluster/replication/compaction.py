@@ -30,12 +30,14 @@ from vsbbf.scheduling.waiting import wait_at_most
 _CHECK_SECONDS = 0.5
 _SMALL_LOG_BYTES = 64 << 10
 _BULK_SECONDS = 5.0
-"""This soon after a snapshot, the next one waits for the size that the operator has set."""
+"""This soon after a snapshot, the next one waits for a log of twice its size.
+
+It also waits for the size that the operator has set.
+"""
 _TIDY_SECONDS = 30.0
 _RETRY_SECONDS = 5.0
-_HOLD_BACK_FACTOR = 3
 _HOLD_BACK_SECONDS = 0.5
-"""An insert waits this long at most for a log that is three times its due size to be cut."""
+"""An insert waits this long at most for a log that is twice its due size to be cut."""
 
 _logger = logging.getLogger("vsbbf")
 
@@ -67,7 +69,7 @@ class Compactor:
         self._previous: tuple[Pointer, ChunkCounts] | None = None
         """This is the snapshot before the one that this node took, with its blobs."""
         self._tidy_at = self._retry_at = self._tidied_at = -math.inf
-        self._needs_repair = False
+        self._needs_repair = self._has_warned = False
 
     def note_removal(self) -> None:
         """Have the blobs of a filter that was dropped or cleared purged soon."""
@@ -94,14 +96,17 @@ class Compactor:
             return
         try:
             await self._look_after_log(self._duty())
+            self._has_warned = False
         except ClusterUnavailableError as error:
             self._retry_at, self._tidy_at = steady_time() + _RETRY_SECONDS, -math.inf
-            if not self._space.is_short:  # which has been reported
+            # A full store and a lost connection have been reported.
+            if self._replica.is_ready and not (self._has_warned or self._space.is_short):
+                self._has_warned = True
                 _logger.warning("compacting %s was put off: %s", self._replica.log.name, error)
 
     @property
     def _is_far_behind(self) -> bool:
-        return self._backlog.size_bytes > _HOLD_BACK_FACTOR * self._due_bytes
+        return self._backlog.size_bytes > 2 * self._due_bytes
 
     @property
     def _was_just_covered(self) -> bool:
@@ -112,7 +117,7 @@ class Compactor:
         if is_long:
             self._note_covered(await self._snapshots.latest())
             self.snapshot_bytes = self._replica.snapshot_bytes(self._covered)
-            self._due_bytes = max(self._least_bytes, self.snapshot_bytes)
+            self._due_bytes = max(self._least_bytes, 2 * self.snapshot_bytes)
             self._backlog.alarm_bytes = self._due_bytes
         if not duty.is_our_turn:
             self._tidy_at, self._previous = -math.inf, None
@@ -129,9 +134,8 @@ class Compactor:
         size_bytes = self._backlog.size_bytes
         if self._space.is_short:
             return size_bytes >= max(self.snapshot_bytes // 8, _SMALL_LOG_BYTES)
-        if duty.is_being_loaded:  # It needs the time to load this snapshot before that is purged.
-            return size_bytes >= 2 * self._due_bytes
-        if steady_time() > self._covered_at + _BULK_SECONDS:
+        # A node that is loading needs the time to read this snapshot before that is purged.
+        if steady_time() > self._covered_at + _BULK_SECONDS and not duty.is_being_loaded:
             return size_bytes >= max(
                 self.snapshot_bytes // 2, min(self._least_bytes, _SMALL_LOG_BYTES)
             )

@@ -10,7 +10,7 @@ FORMAT_1_TARGET = struct.Struct("<QQQ")
 SPAN = struct.Struct("<BBQQ")
 
 
-class Target(NamedTuple):
+class FilterTarget(NamedTuple):
     """Says which filter a request is for, as the catalogue was when its sender looked."""
 
     filter_id: int
@@ -23,7 +23,7 @@ class Target(NamedTuple):
         return TARGET.pack(*self)
 
     @classmethod
-    def decode(cls, data: Bytes) -> "Target":
+    def decode(cls, data: Bytes) -> "FilterTarget":
         return cls(*TARGET.unpack_from(data))
 
 

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable, Iterable
 from contextlib import closing
 from functools import partial
 
-from vsbbf.cluster.catalogue import Catalogue
-from vsbbf.cluster.shard.messages import Target
+from vsbbf.cluster.catalogue import ClusterCatalogue
+from vsbbf.cluster.shard.messages import FilterTarget
 from vsbbf.cluster.shard.part import FilterPart
 from vsbbf.cluster.shard.quota import granted_bytes
 from vsbbf.errors import FilterChangedError
@@ -25,9 +25,9 @@ class ShardParts:
     def __init__(
         self,
         number: int,
-        catalogue: Catalogue,
+        catalogue: ClusterCatalogue,
         budget: Budget,
-        ask_to_grow: Callable[[Target, int, int], Awaitable[None]],
+        ask_to_grow: Callable[[FilterTarget, int, int], Awaitable[None]],
     ) -> None:
         """`ask_to_grow` is told what a part costs, and what its next layer would."""
         self.by_id: dict[int, FilterPart] = {}
@@ -43,11 +43,11 @@ class ShardParts:
     def clock(self) -> float:
         return self.time
 
-    def find(self, target: Target) -> FilterPart | None:
+    def find(self, target: FilterTarget) -> FilterPart | None:
         part = self.by_id.get(target.filter_id)
         return part if part and part.incarnation == target.incarnation else None
 
-    def get(self, target: Target) -> FilterPart:
+    def get(self, target: FilterTarget) -> FilterPart:
         if part := self.find(target):
             return part
         raise FilterChangedError("the filter was cleared or dropped meanwhile")
@@ -77,7 +77,7 @@ class ShardParts:
             finish(self.by_id.pop(filter_id).core.release())
 
     async def insert(
-        self, target: Target, digests: Bytes, time: float, has_quota: bool
+        self, target: FilterTarget, digests: Bytes, time: float, has_quota: bool
     ) -> bytes | None:
         """Return an over-capacity byte and then the flags, or None if the part is gone by then."""
         part, turn = self.get(target), Turn()
@@ -95,7 +95,7 @@ class ShardParts:
                 await (question() if question else turn.pause_if_over())
         return None
 
-    def _quota(self, target: Target, part: FilterPart, wanted_bytes: int) -> Steps[int]:
+    def _quota(self, target: FilterTarget, part: FilterPart, wanted_bytes: int) -> Steps[int]:
         entries, held_bytes = self._catalogue.entries, part.core.charged_bytes
         if granted_bytes(entries[target.filter_id], held_bytes, wanted_bytes) is None:
             self._question = partial(self._ask_to_grow, target, held_bytes, wanted_bytes)

@@ -11,14 +11,14 @@ import math
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 
-from vsbbf.cluster.catalogue import Mark
+from vsbbf.cluster.catalogue import LogMark
 from vsbbf.cluster.catalogue_replica import CatalogueReplica
 from vsbbf.cluster.jetstream.setup import JetStream
 from vsbbf.cluster.replication.compaction import Compactor, Duty
 from vsbbf.cluster.replication.position import DataMissingError, LogReplacedError, Position
 from vsbbf.cluster.replication.replica import MessageKind, Replica
 from vsbbf.cluster.replication.snapshots import ChunkCounts, Pointer
-from vsbbf.cluster.shard.messages import FORMAT_1_TARGET, SPAN, TARGET, Span, Target
+from vsbbf.cluster.shard.messages import FORMAT_1_TARGET, SPAN, TARGET, FilterTarget, Span
 from vsbbf.cluster.shard.part import FilterPart
 from vsbbf.cluster.shard.parts import ShardParts
 from vsbbf.cluster.shard.quota import is_worth_asking
@@ -80,7 +80,7 @@ class ShardReplica(Replica):
         await super().start()
         self.spawn(repeat(self._compare_with_catalogue, f"checking {self.log.name}"))
 
-    async def part_at(self, target: Target, mark: Mark) -> FilterPart:
+    async def part_at(self, target: FilterTarget, mark: LogMark) -> FilterPart:
         """Return a part that has every key up to the mark. Use it before the next pause."""
         await self._catalogue.wait_until_applied(target.revision)
         while not self.has_applied(mark.position.sequence) and mark.epoch == self.epoch:
@@ -92,7 +92,9 @@ class ShardReplica(Replica):
         self.parts.time = max(self.position.time, target.time)
         return self.parts.get(target)
 
-    async def change(self, kind: MessageKind, target: Target, data: bytes) -> tuple[Mark, bytes]:
+    async def change(
+        self, kind: MessageKind, target: FilterTarget, data: bytes
+    ) -> tuple[LogMark, bytes]:
         """Log a change to a part. Return the mark that covers it, and what applying it gave."""
         await self.compactor.hold_back()
         if (epoch := self.epoch) != self._mark.epoch:
@@ -101,7 +103,7 @@ class ShardReplica(Replica):
             raise FilterChangedError("the filter was cleared or dropped meanwhile")
         if epoch != self.epoch:
             raise ClusterUnavailableError(f"{self.log.name} was begun anew meanwhile")
-        return Mark(epoch, self.position), result
+        return LogMark(epoch, self.position), result
 
     async def restart_log(self) -> None:
         """Give up the keys that JetStream has lost, and have every node begin the log anew."""
@@ -129,9 +131,9 @@ class ShardReplica(Replica):
         if self._mark.epoch == self.epoch and position.contradicts(self._mark.position):
             raise LogReplacedError
         if kind in _KINDS_OF_KEYS:
-            target, rest = Target.decode(data), memoryview(data)[TARGET.size :]
+            target, rest = FilterTarget.decode(data), memoryview(data)[TARGET.size :]
         elif kind == MessageKind.CHANGE:
-            target = Target(*FORMAT_1_TARGET.unpack_from(data))
+            target = FilterTarget(*FORMAT_1_TARGET.unpack_from(data))
             rest = memoryview(data)[FORMAT_1_TARGET.size :]
         else:
             return None
@@ -234,7 +236,7 @@ class ShardReplica(Replica):
         self.parts.release(self.parts.by_id)
 
     @property
-    def _mark(self) -> Mark:
+    def _mark(self) -> LogMark:
         return self._catalogue.state.marks[self.number]
 
     async def _load_part(self, filter_id: int, saved: SavedPart) -> None:
@@ -274,7 +276,7 @@ class ShardReplica(Replica):
     def _catalogue_has_gone_back(self) -> Error:
         return DataMissingError(f"it rests on changes that {self._catalogue.log.name} has lost")
 
-    async def _ask_to_grow(self, target: Target, held_bytes: int, wanted_bytes: int) -> None:
+    async def _ask_to_grow(self, target: FilterTarget, held_bytes: int, wanted_bytes: int) -> None:
         async def ask() -> None:
             state, allowance = self._catalogue.state, self._allowance()
             entry = state.entries.get(target.filter_id)
@@ -302,7 +304,7 @@ class ShardReplica(Replica):
     async def _compare_with_catalogue(self) -> None:
         """Fetch what the catalogue's mark shows to be missing, or move the mark up to this log."""
         await asyncio.sleep(_COMPARE_SECONDS)
-        mark, own = self._mark, Mark(self.epoch, self.position)
+        mark, own = self._mark, LogMark(self.epoch, self.position)
         if not (self.is_loaded and self._catalogue.is_loaded):
             return
         if mark.epoch != own.epoch:

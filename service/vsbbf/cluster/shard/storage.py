@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import orjson
 
-from vsbbf.cluster.catalogue import Catalogue
+from vsbbf.cluster.catalogue import ClusterCatalogue
 from vsbbf.cluster.jetstream.connection import MESSAGE_BYTES
 from vsbbf.cluster.replication.snapshots import Blob, ChunkCounts, Pointer, Snapshots
 from vsbbf.cluster.shard.part import FilterPart
@@ -42,7 +42,7 @@ class ShardIndex(NamedTuple):
 class ShardStorage:
     """Reads and writes one shard's snapshots."""
 
-    def __init__(self, snapshots: Snapshots, catalogue: Catalogue) -> None:
+    def __init__(self, snapshots: Snapshots, catalogue: ClusterCatalogue) -> None:
         self._snapshots, self._catalogue = snapshots, catalogue
         self._cached_id, self._cached = "", ShardIndex(0, {})
 

@@ -9,7 +9,7 @@ import zlib
 
 import orjson
 
-from vsbbf.filter.format.header import MAGIC
+from vsbbf.filter.format.header import MAGIC, SHARDED_MAGIC
 
 _SAMPLE_BYTES = 4096
 _PARSED_BYTES = 256 << 10
@@ -17,6 +17,7 @@ _PARSED_BYTES = 256 << 10
 _AS_JSON = "send it with Content-Type: application/json"
 _UNPACK = "unpack it and send its lines, or load it with `vsbbf insert`"
 _AS_LINES = "send its keys one to a line"
+_IMPORT = "import it with PUT /v1/filters/{name}/snapshot"
 
 _BATCH_START = re.compile(rb'\s*\{\s*"keys"\s*:\s*\[')
 _SIGNATURES = [
@@ -28,7 +29,8 @@ _SIGNATURES = [
         (rb"\x04\x22\x4d\x18[\x40-\x7f].{6}", "compressed with LZ4", _UNPACK),
         (rb"PK\x03\x04.\0.{24}", "a zip archive or a spreadsheet", _UNPACK),
         (rb"PAR1\x15[\0\x04\x06]\x15", "a Parquet file", _AS_LINES),
-        (re.escape(MAGIC), "a filter file", "import it with PUT /v1/filters/{name}/snapshot"),
+        (re.escape(MAGIC), "a filter file", _IMPORT),
+        (re.escape(SHARDED_MAGIC), "a cluster's filter file", _IMPORT),
         (rb"[\[{]\r?\n[ \t]+[\"\[{\d-]", "JSON", f'make it {{"keys": [...]}} and {_AS_JSON}'),
         (rb"\[object Object\]\Z", "a JavaScript object", f"use JSON.stringify and {_AS_JSON}"),
         (rb"(?:[\t-~]\0){4,}(?:\n\0|\Z)", "UTF-16", "convert it to UTF-8"),

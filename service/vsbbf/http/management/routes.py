@@ -222,7 +222,7 @@ async def persist(store: TheStore, name: Name) -> Response:
     response_class=Response,
     responses={
         200: {"description": "The filter file.", "content": FILE_CONTENT},
-        **errors("filter_not_found", "invalid_name", "not_in_cluster"),
+        **errors("filter_not_found", "invalid_name"),
     },
 )
 async def export_filter(store: TheStore, name: Name, request: Request) -> Response:
