@@ -83,10 +83,6 @@ class ClusterCatalogue:
         entry = self.entries.get(filter_id)
         return entry.incarnation > incarnation if entry else filter_id <= self.revision
 
-    def has_heard_of(self, filter_id: int, incarnation: int) -> bool:
-        entry = self.entries.get(filter_id)
-        return entry.incarnation >= incarnation if entry else filter_id <= self.revision
-
     def covers(self, shard: int, mark: LogMark) -> bool:
         """Return whether every query from now on waits for this mark."""
         epoch, position = self.marks[shard]

@@ -12,14 +12,15 @@ older than a write that they must see. Inserts and queries share alike.
 import asyncio
 import math
 import struct
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import orjson
 
 from vsbbf.cluster.catalogue import ClusterCatalogue, LogMark
 from vsbbf.cluster.jetstream.setup import JetStream
-from vsbbf.cluster.replication.position import Position
+from vsbbf.cluster.replication.position import DataMissingError, Position
 from vsbbf.cluster.replication.replica import MAX_STALE_SECONDS, MessageKind, Replica
 from vsbbf.cluster.replication.snapshots import ChunkCounts, Pointer
 from vsbbf.errors import ClusterUnavailableError, Error
@@ -35,6 +36,7 @@ RETRY_FOR_SECONDS = 4.0
 _MARK = struct.Struct("<BIQd")
 _ROOT = "catalogue"
 _ENTRY_BYTES = 512
+_RETRY_SECONDS = 0.25
 
 
 class CatalogueReplica(Replica):
@@ -79,6 +81,33 @@ class CatalogueReplica(Replica):
         if self.lag_seconds == math.inf:
             raise ClusterUnavailableError(f"this node is loading {self.log.name} anew")
         return self.state.marks
+
+    async def reach(self, revision: int, is_exact: bool) -> None:
+        """Wait for as long as it takes for a revision that a shard's log or snapshot names.
+
+        A revision of the first format is not exact: it may be the sequence of any message.
+        """
+
+        def is_reached() -> bool:
+            reached = self.state.revision if is_exact else self.position.sequence
+            return self.is_loaded and reached >= revision
+
+        if not is_reached():
+            await until_available(self.catch_up)
+            if not is_reached():
+                raise self.has_gone_back()
+
+    def still_has(self, filter_id: int, incarnation: int) -> bool:
+        """Return whether a filter that was there at a revision already reached is there still."""
+        if self.state.is_gone(filter_id, incarnation):
+            return False
+        if not (entry := self.state.entries.get(filter_id)) or entry.incarnation != incarnation:
+            raise self.has_gone_back()
+        return True
+
+    def has_gone_back(self) -> DataMissingError:
+        """Return the error for a shard that knows of a change which the catalogue lacks."""
+        return DataMissingError(f"it rests on changes that {self.log.name} has lost")
 
     def send_soon(self, shard: int, mark: LogMark) -> None:
         """Have the next barrier carry this mark, whenever that is."""
@@ -159,3 +188,11 @@ class CatalogueReplica(Replica):
         finally:
             if waiting:
                 waiting.set_result(failure)
+
+
+async def until_available(work: Callable[[], Awaitable[None]]) -> None:
+    """Repeat work that a replica cannot go on without, until JetStream lets it succeed."""
+    while True:
+        with suppress(ClusterUnavailableError):
+            return await work()
+        await asyncio.sleep(_RETRY_SECONDS)

@@ -120,10 +120,8 @@ class Joining:
         waiting = [each for each in replicas if not each.is_ready]
         text = "loading the catalogue"
         if replicas is self._shards:
-            total_bytes = sum(each.bytes_to_load for each in self._shards)
-            read_bytes = sum(
-                min(each.snapshots.read_bytes, each.bytes_to_load) for each in self._shards
-            )
+            total_bytes = sum(each.storage.bytes_to_load for each in self._shards)
+            read_bytes = sum(each.storage.loaded_bytes for each in self._shards)
             text = (
                 f"{len(replicas) - len(waiting)} of {len(replicas)} shards are loaded, "
                 f"{format_size(read_bytes)} of {format_size(total_bytes)} of snapshots"

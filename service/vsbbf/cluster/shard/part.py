@@ -34,7 +34,7 @@ class FilterPart:
         self.is_changed = False
         """This says whether the part has bits that `blob` lacks."""
         self.touched_at = 0
-        """This is the sequence of the last message for this part."""
+        """No message after this sequence was for this part. While it is 0, the part is empty."""
 
     @classmethod
     def empty(cls, entry: CatalogueEntry, budget: Budget, clock: Clock) -> "FilterPart":
@@ -60,10 +60,6 @@ class FilterPart:
             raise
         core.redate()
         return cls(core, incarnation)
-
-    @property
-    def is_untouched(self) -> bool:
-        return self.blob is None and not self.touched_at
 
     def is_in(self, blob: Blob, sequence: int) -> bool:
         """Return whether a blob of the snapshot at this sequence has all that the part has.

@@ -8,36 +8,31 @@ a replica that had reached the mark can still answer queries and exports, though
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
 
 from vsbbf.cluster.catalogue import LogMark
-from vsbbf.cluster.catalogue_replica import CatalogueReplica
+from vsbbf.cluster.catalogue_replica import CatalogueReplica, until_available
 from vsbbf.cluster.jetstream.setup import JetStream
 from vsbbf.cluster.replication.compaction import Compactor, Duty
-from vsbbf.cluster.replication.position import DataMissingError, LogReplacedError, Position
+from vsbbf.cluster.replication.position import LogReplacedError, Position
 from vsbbf.cluster.replication.replica import MessageKind, Replica
 from vsbbf.cluster.replication.snapshots import ChunkCounts, Pointer
 from vsbbf.cluster.shard.messages import FORMAT_1_TARGET, SPAN, TARGET, FilterTarget, Span
 from vsbbf.cluster.shard.part import FilterPart
 from vsbbf.cluster.shard.parts import ShardParts
 from vsbbf.cluster.shard.quota import is_worth_asking
-from vsbbf.cluster.shard.storage import INDEX_BYTES_PER_PART, SavedPart, ShardStorage
+from vsbbf.cluster.shard.storage import ShardStorage
 from vsbbf.errors import (
     ClusterUnavailableError,
     Error,
     FilterChangedError,
-    InvalidFileError,
     OverBudgetError,
 )
-from vsbbf.filter.format.stream import Export, read_filter
 from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.clock import steady_time
 from vsbbf.scheduling.waiting import repeat
-from vsbbf.store.contents.building import feed_reader
 
 _COMPARE_SECONDS = 0.5
-_RETRY_SECONDS = 0.25
 _KINDS_OF_KEYS = (MessageKind.INSERT, MessageKind.IMPORTED_HEADER, MessageKind.IMPORTED_BITS)
 
 
@@ -59,10 +54,8 @@ class ShardReplica(Replica):
         self.number = number
         self.parts = ShardParts(number, catalogue.state, budget, self._ask_to_grow)
         self.compactor = Compactor(self, jetstream, least_log_bytes, duty)
-        self.bytes_to_load = 0
-        """This is the size of the parts that the last load had to fetch."""
+        self.storage = ShardStorage(self.snapshots, catalogue, self.parts)
         self._catalogue, self._allowance = catalogue, allowance
-        self._storage = ShardStorage(self.snapshots, catalogue.state)
         self._current_at = -math.inf
         self._awaited = 0, -math.inf
         """The catalogue had this mark's sequence at this steady time."""
@@ -115,10 +108,8 @@ class ShardReplica(Replica):
     async def reserve_what_is_held(self) -> None:
         """Tell the catalogue about layers that were added before it kept account of them."""
         for filter_id, part in list(self.parts.by_id.items()):
-            entry, cost_bytes = (
-                self._catalogue.state.entries.get(filter_id),
-                part.core.charged_bytes,
-            )
+            entry = self._catalogue.state.entries.get(filter_id)
+            cost_bytes = part.core.charged_bytes
             if entry and cost_bytes > entry.reserved_bytes:
                 await self._catalogue.command("grow", filter_id, part.incarnation, cost_bytes, None)
 
@@ -137,12 +128,10 @@ class ShardReplica(Replica):
             rest = memoryview(data)[FORMAT_1_TARGET.size :]
         else:
             return None
-        await self._await_catalogue(target.revision, is_exact=kind != MessageKind.CHANGE)
-        if not self._catalogue.state.has_heard_of(target.filter_id, target.incarnation):
-            raise self._catalogue_has_gone_back()
-        parts, time = self.parts, max(position.time, target.time)
-        if self._catalogue.state.is_gone(target.filter_id, target.incarnation):
+        await self._catalogue.reach(target.revision, is_exact=kind != MessageKind.CHANGE)
+        if not self._catalogue.still_has(target.filter_id, target.incarnation):
             return None
+        parts, time = self.parts, max(position.time, target.time)
         # A header may be logged twice, and the second must not wipe the bits since the first.
         if kind == MessageKind.IMPORTED_HEADER and not parts.find(target):
             parts.time = time
@@ -164,72 +153,33 @@ class ShardReplica(Replica):
         epoch, reached = self._mark
         if latest.epoch > epoch:
             self.epoch = epoch
-            raise self._catalogue_has_gone_back()
+            raise self._catalogue.has_gone_back()
         if latest.epoch < epoch:
             latest = Pointer("", *self._catalogue.state.starts[self.number], epoch=epoch)
         return latest, reached
 
     async def load(self, pointer: Pointer) -> None:
-        index, parts = await self._storage.index(pointer), self.parts
-        # What an earlier attempt has loaded, or this node has saved, need not be fetched again.
-        parts.release(
-            filter_id
-            for filter_id, part in parts.by_id.items()
-            if part.is_changed
-            or not (saved := index.parts.get(filter_id))
-            or saved.blob != part.blob
-        )
-        missing = {key: saved for key, saved in index.parts.items() if key not in parts.by_id}
-        parts.time, self.snapshots.read_bytes = pointer.time, 0
-        self.bytes_to_load = sum(each.size_bytes for each in missing.values())
-        for filter_id, saved in missing.items():
-            # Each time, since the catalogue may have begun to load anew.
-            await self._await_catalogue(index.revision, is_exact=bool(pointer.facts))
-            await self._load_part(filter_id, saved)
-        await self._await_catalogue(index.revision, is_exact=bool(pointer.facts))
-        for part in parts.by_id.values():
-            part.touched_at = 0
-        parts.release_gone(parts.by_id)
-        parts.allocate_missing(self._catalogue.state.entries)
+        await self.storage.load(pointer)
+        self.parts.allocate_missing(self._catalogue.state.entries)
         self._current_at, self._awaited = -math.inf, (0, -math.inf)
 
     async def save(self, base: Pointer, stored: ChunkCounts, blob_id: str) -> Pointer:
-        reusable = await self._storage.reusable(base, stored) if base.epoch == self.epoch else {}
-        saved, to_write = {}, []
+        reusable = await self.storage.reusable(base, stored) if base.epoch == self.epoch else {}
         async with self.applying:
             self.require_following()
             position, epoch, loads = self.position, self.epoch, self.loads
-            for filter_id, part in self.parts.by_id.items():
-                old = reusable.get(filter_id)
-                if (
-                    old
-                    and old.incarnation == part.incarnation
-                    and part.is_in(old.blob, base.sequence)
-                ):
-                    saved[filter_id] = old
-                elif not part.is_untouched:
-                    to_write.append((filter_id, part, Export(part.core)))
-                    part.touched_at = part.touched_at or position.sequence
-                    part.blob, part.is_changed = None, False
-        for filter_id, part, export in to_write:
-            if written := await self._storage.write_part(blob_id, filter_id, part, export):
-                saved[filter_id], part.blob = written, written.blob
-        root = await self._storage.write_index(blob_id, saved, base, stored)
+            kept, exports = self.storage.begin_saving(reusable, base.sequence)
+        root = await self.storage.finish_saving(kept, exports, base, stored, blob_id)
         self.require_following()
         if loads != self.loads:
             raise ClusterUnavailableError("the shard was loaded anew meanwhile")
         return Pointer(root.id, *position, root.first_chunk, epoch, self._catalogue.state.revision)
 
     async def used_blobs(self, pointer: Pointer) -> ChunkCounts:
-        return await self._storage.used_blobs(pointer)
+        return await self.storage.used_blobs(pointer)
 
     def snapshot_bytes(self, since: int) -> int:
-        parts = self.parts.by_id.values()
-        return INDEX_BYTES_PER_PART * len(parts) + sum(
-            part.core.charged_bytes
-            for part in parts
-            if part.touched_at > since and (part.is_changed or not part.blob)
-        )
+        return self.storage.snapshot_bytes(since)
 
     def start_over(self, problem: Error, at_once: bool = False) -> None:
         super().start_over(problem, at_once)
@@ -239,43 +189,6 @@ class ShardReplica(Replica):
     def _mark(self) -> LogMark:
         return self._catalogue.state.marks[self.number]
 
-    async def _load_part(self, filter_id: int, saved: SavedPart) -> None:
-        is_gone, parts = self._catalogue.state.is_gone, self.parts
-        if not self._catalogue.state.has_heard_of(filter_id, saved.incarnation):
-            raise self._catalogue_has_gone_back()
-        if is_gone(filter_id, saved.incarnation):
-            return
-        try:
-            reader = read_filter(saved.size_bytes, parts.budget, parts.clock)
-            core = await feed_reader(reader, self.snapshots.open(saved.blob).read)
-        except InvalidFileError as error:
-            raise DataMissingError(f"its snapshot is damaged ({error})") from None
-        except DataMissingError:
-            await self._catalogue.catch_up()
-            if not is_gone(filter_id, saved.incarnation):
-                raise
-        else:
-            parts.by_id[filter_id] = FilterPart(core, saved.incarnation, saved.blob)
-
-    async def _await_catalogue(self, revision: int, is_exact: bool) -> None:
-        """Wait for as long as it takes until the catalogue has a revision that the shard names.
-
-        A revision of the first format is not exact: it may be the sequence of any message.
-        """
-        catalogue = self._catalogue
-
-        def is_reached() -> bool:
-            reached = catalogue.state.revision if is_exact else catalogue.position.sequence
-            return catalogue.is_loaded and reached >= revision
-
-        if not is_reached():
-            await _until_available(catalogue.catch_up)
-            if not is_reached():
-                raise self._catalogue_has_gone_back()
-
-    def _catalogue_has_gone_back(self) -> Error:
-        return DataMissingError(f"it rests on changes that {self._catalogue.log.name} has lost")
-
     async def _ask_to_grow(self, target: FilterTarget, held_bytes: int, wanted_bytes: int) -> None:
         async def ask() -> None:
             state, allowance = self._catalogue.state, self._allowance()
@@ -284,7 +197,7 @@ class ShardReplica(Replica):
                 cost_bytes = held_bytes + wanted_bytes
                 await self._catalogue.command("grow", *target[:2], cost_bytes, allowance)
 
-        await _until_available(ask)
+        await until_available(ask)
 
     def _follow_catalogue(self, filter_ids: Iterable[int]) -> None:
         # After a failure the catalogue goes back to its snapshot. Filters that are newer would
@@ -321,10 +234,3 @@ class ShardReplica(Replica):
             self._awaited = mark.position.sequence, self._catalogue.current_at
         if own > mark and not self.problem:
             self._catalogue.send_soon(self.number, own)
-
-
-async def _until_available(work: Callable[[], Awaitable[None]]) -> None:
-    while True:
-        with suppress(ClusterUnavailableError):
-            return await work()
-        await asyncio.sleep(_RETRY_SECONDS)
