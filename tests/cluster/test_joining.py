@@ -148,11 +148,12 @@ USER = "users: [{ user: u, password: p, permissions: { publish: { deny: '%s' } }
         (2, "", "run 3 or more with JetStream, or one alone"),
         (1, account("max_streams: 3"), "needs 4 streams.*max_streams of 3"),
         (1, account("max_bytes_required: true"), "has max_bytes_required"),
+        (1, account("max_file: 0"), "no room on disk"),
         (1, account("").replace("jetstream {  },", ""), "JetStream is not enabled"),
         (1, f"authorization {{ {USER % '$JS.API.>'} }}\nno_auth_user: u", "permissions violation"),
         (1, "max_payload: 64KB", "max_payload"),
     ],
-    ids=["two servers", "max_streams", "max_bytes_required", "off", "permissions", "max_payload"],
+    ids=["two", "max_streams", "max_bytes_required", "max_file", "off", "denied", "max_payload"],
 )
 async def test_a_node_gives_up_on_a_nats_that_cannot_hold_it(
     cluster, monkeypatch, servers, settings, cause

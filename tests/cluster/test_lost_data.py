@@ -60,6 +60,7 @@ def test_a_paused_node_does_not_take_a_new_catalogue_for_the_old_one(cluster):
     while "has lost acknowledged data" not in paused.http.get("/readyz").text:
         assert not never_absent(paused, range(50))
     assert not never_absent(paused, range(50))
+    assert "has seen vsbbf-catalogue go back" in cluster.refusal()
 
 
 def test_a_lost_log_leaves_a_way_to_rescue_the_keys_and_never_an_absent_one(cluster):
@@ -69,9 +70,10 @@ def test_a_lost_log_leaves_a_way_to_rescue_the_keys_and_never_an_absent_one(clus
     cluster.nats.make_anew("shard-0")
     assert "vsbbf-shard-0: its log has gone back or was made anew" in why_not_ready(node)
     assert never_absent(node, KEYS)
+    assert "still has its keys: export the filters" in cluster.refusal()
     backup = subject.to_bytes()
 
-    later = cluster.start()
+    later = cluster.start("--skip-damaged")
     wait_until(lambda: node.http.get("/readyz").is_success)
     for each in (node, later):
         assert (
@@ -87,15 +89,19 @@ def test_a_lost_log_leaves_a_way_to_rescue_the_keys_and_never_an_absent_one(clus
     assert later.client.stats().damaged_filters == []
 
 
-@pytest.mark.parametrize("stream", ["shard-0", "catalogue", "snapshots"])
-def test_a_node_that_runs_writes_again_what_was_purged(cluster, stream):
+@pytest.mark.parametrize(
+    ("action", "stream"),
+    [("PURGE", "shard-0"), ("PURGE", "catalogue"), ("PURGE", "snapshots"), ("DELETE", "snapshots")],
+)
+def test_a_node_that_runs_writes_again_what_was_purged(cluster, action, stream):
     cluster.shard_count = 1
     old = cluster.start("--snapshot-after", "1KB")
     subject = old.client.create("a", capacity=1000)
     subject.add_many(KEYS)
     wait_until(lambda: cluster.nats.stream("vsbbf-shard-0")["state"]["first_seq"] > 1)
     subject.add("last")
-    cluster.nats.manage("PURGE", stream)
+    cluster.nats.manage(action, stream)
+    wait_until(lambda: cluster.nats.stream(f"vsbbf-{stream}"))
     new = cluster.start()
     old.stop()
     assert all(new.client.filter("a").contains_many([*KEYS, "last"]))

@@ -122,7 +122,7 @@ class CallServer:
             if call == ShardCall.QUERY:
                 data = bytes(part.core.query(parcel.data))
             elif call == ShardCall.STATS:
-                data = zlib.compress(orjson.dumps(describe(part.core, None)), 1)
+                data = orjson.dumps(describe(part.core, None))
             elif call == ShardCall.EXPORT_HEADER:
                 data = part.token + encode_header(header_of(part.core))
             elif parcel.data.startswith(part.token):

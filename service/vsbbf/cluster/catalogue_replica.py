@@ -42,6 +42,8 @@ _RETRY_SECONDS = 0.25
 class CatalogueReplica(Replica):
     """This is one node's copy of the catalogue."""
 
+    _REMEDY_IF_REPLACED = "Restart this node to serve what is left"
+
     def __init__(self, jetstream: JetStream) -> None:
         super().__init__(jetstream, jetstream.catalogue)
         self.state = ClusterCatalogue(len(jetstream.shards))

@@ -13,7 +13,7 @@ from functools import partial
 
 from vsbbf.cluster.catalogue_replica import CatalogueReplica
 from vsbbf.cluster.jetstream.setup import FORMAT, JetStream
-from vsbbf.cluster.peers import FORGET_SECONDS, Peers
+from vsbbf.cluster.peers import ANNOUNCE_SECONDS, FORGET_SECONDS, Peers
 from vsbbf.cluster.replication.compaction import Compactor
 from vsbbf.cluster.replication.position import DataMissingError, LogReplacedError
 from vsbbf.cluster.replication.replica import Replica
@@ -54,6 +54,7 @@ class Joining:
         self._failures: dict[Replica, tuple[float, Error]] = {}
         """This has when each replica first failed, and its last problem."""
         self._held_at: dict[Replica, float] = {}
+        self._listening_since = math.inf
 
     async def run(
         self, compactors: Sequence[Compactor], start_serving: Callable[[], Awaitable[None]]
@@ -65,12 +66,13 @@ class Joining:
             await self._persist("setting up", partial(self._jetstream.set_up, self._skip_damaged))
             await start_serving()
             await self._peers.start()
-            listening_since = steady_time()
+            self._listening_since = steady_time()
             # The catalogue is first, or the shards would make room for every filter in its past.
             await self._load([self._catalogue])
             await self._load(self._shards)
+            self._require_no_witness_of_loss()
             if self._jetstream.has_old_format or self._catalogue.state.format < FORMAT:
-                await self._upgrade(listening_since)
+                await self._upgrade()
             for compactor in compactors:
                 await self._persist("taking over the snapshots", compactor.claim)
             for shard in self._shards:
@@ -122,10 +124,9 @@ class Joining:
         if replicas is self._shards:
             total_bytes = sum(each.storage.bytes_to_load for each in self._shards)
             read_bytes = sum(each.storage.loaded_bytes for each in self._shards)
-            text = (
-                f"{len(replicas) - len(waiting)} of {len(replicas)} shards are loaded, "
-                f"{format_size(read_bytes)} of {format_size(total_bytes)} of snapshots"
-            )
+            text = f"{len(replicas) - len(waiting)} of {len(replicas)} shards are loaded"
+            if total_bytes:
+                text += f", {format_size(read_bytes)} of {format_size(total_bytes)} of snapshots"
         text += f", {sum(each.messages_behind for each in waiting):,} messages to go"
         for replica in waiting:
             if cause := replica.problem or replica.delay or self._catalogue.barrier_failure:
@@ -151,9 +152,13 @@ class Joining:
             self._held_at[replica] = steady_time()
         is_held = steady_time() < self._held_at.get(replica, -math.inf) + _HOLDER_SECONDS
         patience = REPAIR_SECONDS if is_missing and is_held else _CONFIRM_SECONDS
-        if steady_time() < since + patience and not is_replaced:
+        if is_replaced:  # That is certain, but the other nodes must have had time to speak up.
+            await asyncio.sleep(self._listening_since + 2 * ANNOUNCE_SECONDS - steady_time())
+        elif steady_time() < since + patience:
             return
-        # An empty log in place of the old one is an operator's word that its keys are gone.
+        if shard and is_replaced and not self._skip_damaged:
+            self._refuse_to_discard_a_copy(shard, problem)
+        # A new log in place of the old one is an operator's word that its keys are gone.
         if shard and (is_replaced or (is_missing and self._skip_damaged)):
             _logger.error(
                 "%s is begun anew, and every filter is damaged until it is cleared, dropped or "
@@ -173,6 +178,26 @@ class Joining:
         )
         raise Error(f"cannot load {replica.log.name}: {problem}. Restore the streams, or {remedy}")
 
+    def _refuse_to_discard_a_copy(self, shard: ShardReplica, problem: Error) -> None:
+        # In a later epoch, the keys have been given up already.
+        if self._catalogue.state.marks[shard.number].epoch != shard.problem_epoch:
+            return
+        for peer in self._peers.others():
+            if peer.has_joined and shard.number in peer.whole_shards:
+                raise Error(
+                    f"cannot load {shard.log.name}: {problem}. Node {peer.stats.id} still has its "
+                    "keys: export the filters, and then stop that node or start with --skip-damaged"
+                )
+
+    def _require_no_witness_of_loss(self) -> None:
+        """Raise if a node that runs knows of a loss that the streams alone may not show."""
+        for peer in self._peers.others():
+            if peer.has_lost_catalogue:
+                raise Error(
+                    f"node {peer.stats.id} has seen {self._catalogue.log.name} go back, so "
+                    "JetStream has lost acknowledged data. Stop that node to serve what is left"
+                )
+
     def _is_held(self, shard: ShardReplica | None) -> bool:
         """Return whether another node has this shard whole or, for None, the catalogue."""
         return any(
@@ -181,7 +206,7 @@ class Joining:
             if each.has_joined
         )
 
-    async def _upgrade(self, listening_since: float) -> None:
+    async def _upgrade(self) -> None:
         """Take a cluster over from the first format, whose nodes must not run beside ours.
 
         They acknowledge inserts without a mark, so our queries could miss those.
@@ -191,7 +216,7 @@ class Joining:
             + ", ".join(sorted(self._peers.old_nodes))
         )
         while self._jetstream.has_old_format and (  # noqa: ASYNC110
-            self._peers.old_nodes or steady_time() < listening_since + FORGET_SECONDS
+            self._peers.old_nodes or steady_time() < self._listening_since + FORGET_SECONDS
         ):
             await asyncio.sleep(_POLL_SECONDS)
         if self._jetstream.has_old_format:

@@ -16,6 +16,7 @@ from vsbbf.cluster.jetstream.setup import JetStream
 from vsbbf.cluster.joining import Joining
 from vsbbf.cluster.peers import Allowance, Peer, Peers
 from vsbbf.cluster.replication.compaction import Compactor
+from vsbbf.cluster.replication.position import LogReplacedError
 from vsbbf.cluster.replication.replica import MAX_STALE_SECONDS
 from vsbbf.cluster.shard.replica import ShardReplica
 from vsbbf.errors import ClusterUnavailableError, NotReadyError, OverBudgetError
@@ -23,6 +24,7 @@ from vsbbf.memory.budget import Budget
 from vsbbf.scheduling.waiting import repeat
 from vsbbf.store.results import ClusterStats, NodeStats, ServerStats
 
+_WATCH_SECONDS = 1.0
 _CATALOGUE_LOG_BYTES = 256 << 10
 """The catalogue's log is cut at about this size. That is some thousand barriers."""
 
@@ -81,6 +83,7 @@ class Node:
             raise
         self._has_joined = True
         self.catalogue.spawn(repeat(self._jetstream.space.check, "checking JetStream's store"))
+        self.catalogue.spawn(repeat(self._watch_snapshots, "checking the snapshots' stream"))
         for compactor in self._compactors:
             self.catalogue.spawn(repeat(compactor.step, "compacting a log"))
         await self.peers.announce()
@@ -107,7 +110,7 @@ class Node:
                 continue
             if replica.problem:
                 raise NotReadyError(
-                    f"this node does not follow {replica.log.name}: {replica.problem}"
+                    f"this node does not follow {replica.log.name}: {replica.explain_problem()}"
                 )
             if replica is self.catalogue:
                 cause = self.catalogue.barrier_failure or "it is catching up"
@@ -169,6 +172,14 @@ class Node:
         parts = (shard.parts.by_id.get(entry.id) for shard in self._shards.values())
         return sum(part.core.charged_bytes for part in parts if part)
 
+    async def _watch_snapshots(self) -> None:
+        """Have the snapshots written again from memory if their stream has been lost."""
+        await asyncio.sleep(_WATCH_SECONDS)
+        with suppress(ClusterUnavailableError):
+            if self.catalogue.is_ready and await self._jetstream.keep_snapshots_stream():
+                for compactor in self._compactors:
+                    compactor.tidy_soon()
+
     def _describe(self) -> Peer:
         shards = self._shards.values()
         worst = max((math.inf if each.problem else each.lag_seconds for each in shards), default=0)
@@ -180,4 +191,6 @@ class Node:
             budget_bytes=self._budget.total_bytes,
             used_bytes=self._budget.used_bytes,
         )
-        return Peer(stats, self._has_joined, self.catalogue.is_ready)
+        has_lost_catalogue = isinstance(self.catalogue.problem, LogReplacedError)
+        whole = [each.number for each in shards if each.is_whole]
+        return Peer(stats, self._has_joined, self.catalogue.is_ready, has_lost_catalogue, whole)

@@ -33,6 +33,10 @@ class Peer:
     stats: NodeStats
     has_joined: bool
     follows_catalogue: bool
+    has_lost_catalogue: bool
+    """The node has seen the catalogue's log go back."""
+    whole_shards: list[int]
+    """The node has all keys of these shards in memory, even if their logs are lost."""
 
     @property
     def allowance(self) -> int:
@@ -80,8 +84,8 @@ class Peers:
     async def announce(self) -> None:
         # A node of the first format takes this for a farewell, since it has no "shards".
         self._own = own = self._describe_self()
-        state = [astuple(own.stats), own.has_joined, own.follows_catalogue]
-        await self._connection.publish(self._subject, orjson.dumps({"id": self.id, "node": state}))
+        message = orjson.dumps({"id": self.id, "node": astuple(own)})
+        await self._connection.publish(self._subject, message)
 
     def others(self) -> list[Peer]:
         oldest = steady_time() - FORGET_SECONDS
@@ -128,8 +132,8 @@ class Peers:
             self.old_nodes.pop(node, None)
             self._note_departure(node)
         elif node != self.id:
-            stats, *flags = announcement["node"]
-            is_new, peer = node not in self._others, Peer(NodeStats(*stats), *flags)
+            stats, *rest = announcement["node"]
+            is_new, peer = node not in self._others, Peer(NodeStats(*stats), *rest)
             self._others[node] = peer, steady_time()
             if is_new:
                 self._departed.pop(tuple(peer.stats.shards), None)

@@ -1,6 +1,5 @@
 """Implements the store's operations on a cluster."""
 
-import zlib
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import NoReturn, TypeVar
 
@@ -90,7 +89,7 @@ class ClusterStore:
         async def from_shards(entry: CatalogueEntry) -> FilterStats:
             requests = dict.fromkeys(range(self._node.shard_count), b"")
             answers = await self._call(ShardCall.STATS, self._target(entry), requests)
-            parts = [orjson.loads(zlib.decompress(each.data)) for each in answers.values()]
+            parts = [orjson.loads(each.data) for each in answers.values()]
             return sharding.total_stats(entry, parts, self._catalogue.time)
 
         return await self._on_filter(name, from_shards)

@@ -5,6 +5,7 @@ What no waiting can mend raises a plain `Error` that names the remedy. All else 
 """
 
 import asyncio
+import logging
 from contextlib import suppress
 from typing import Any
 
@@ -25,6 +26,9 @@ _READS_AT_ONCE = 3
 _NAME_IN_USE, _NOT_CLUSTERED, _NO_PEERS = 10058, 10074, 10005
 _TOO_MANY_STREAMS, _MAX_BYTES_REQUIRED = 10027, 10113
 _NOT_ENABLED = (10039, 10076)
+_NO_STORAGE = 10047
+
+_logger = logging.getLogger("vsbbf")
 
 
 class _StreamLostError(Error):
@@ -43,6 +47,7 @@ class JetStream:
         self._reading, self._writing = asyncio.Semaphore(_READS_AT_ONCE), asyncio.Semaphore()
         self.has_old_format = False
         """This says whether nodes of the first format could still join."""
+        self._snapshots_created = ""
         self._doubt_since: float | None = None
 
     def turns_to_read(self, log: Stream) -> asyncio.Semaphore:
@@ -69,6 +74,15 @@ class JetStream:
             await self._set_up(replace_missing)
         except ClusterUnavailableError as error:
             raise self._explain(error) from None
+
+    async def keep_snapshots_stream(self) -> bool:
+        """Create the snapshots' stream if it is missing. Return whether it is new to this node."""
+        if info := await self.snapshots.info():
+            known, self._snapshots_created = self._snapshots_created, info.created
+            return known != info.created
+        _logger.error("the stream %s is missing, and is made anew", self.snapshots.name)
+        await self._create(self.snapshots, self.space.copies)
+        return False
 
     async def shut_out_old_nodes(self) -> None:
         """Record the present format where a node that starts looks for it."""
@@ -160,6 +174,11 @@ class JetStream:
             return Error(
                 "the NATS account has max_bytes_required, and vsbbf's streams have no limit of "
                 "their own: turn that off, and limit the account with max_file instead"
+            )
+        if number == _NO_STORAGE:
+            return Error(
+                "NATS has no room on disk for the cluster's streams: raise the account's max_file "
+                "or the servers' max_file_store"
             )
         if number == _NO_PEERS:
             cause = (

@@ -173,9 +173,13 @@ class Space:
         """Slow down towards the account's limit, since its usage is only known with a delay."""
         deadline = steady_time() + seconds
         while size_bytes + sum(self._written) * self.writers > self._free_bytes - spare_bytes:
-            if size_bytes > self._free_bytes - spare_bytes or steady_time() > deadline:
+            if size_bytes > self._free_bytes - spare_bytes:
                 self._note_refusal()
                 raise StoreFullError
+            if steady_time() > deadline:
+                raise ClusterUnavailableError(
+                    "JetStream's store is nearly full, so writes are slow"
+                )
             await asyncio.sleep(_POLL_SECONDS / 5)
         if self._free_bytes < math.inf:
             self._written[-1] += size_bytes

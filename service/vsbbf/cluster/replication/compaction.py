@@ -68,16 +68,18 @@ class Compactor:
         self._is_holding_back = True
         self._previous: tuple[Pointer, ChunkCounts] | None = None
         """This is the snapshot before the one that this node took, with its blobs."""
-        self._tidy_at = self._retry_at = self._tidied_at = -math.inf
+        self._tidy_at = self._retry_at = self._tidied_at = self._sized_at = -math.inf
+        self._sized_for = replica.position
         self._needs_repair = self._has_warned = False
 
-    def note_removal(self) -> None:
-        """Have the blobs of a filter that was dropped or cleared purged soon."""
-        self._tidy_at = self._retry_at = -math.inf
+    def tidy_soon(self) -> None:
+        """Compare what is stored with what is needed, after a drop or a loss."""
+        self._tidy_at = self._retry_at = self._sized_at = -math.inf
 
     async def hold_back(self) -> None:
         """Give a snapshot a moment to catch up with inserts that have far outrun it."""
         if self._is_holding_back and self._is_far_behind:
+            self._sized_at = -math.inf
             self._backlog.alarm.set()
             await wait_at_most(_HOLD_BACK_SECONDS, self._advanced)
             self._is_holding_back = not self._is_far_behind or self._was_just_covered
@@ -114,7 +116,10 @@ class Compactor:
 
     async def _look_after_log(self, duty: Duty) -> None:
         is_long = self._backlog.size_bytes >= min(self._least_bytes, _SMALL_LOG_BYTES)
-        if is_long:
+        # Sizing a snapshot takes a look at every filter, which an idle log is spared.
+        is_stale = steady_time() > self._sized_at + _TIDY_SECONDS
+        if is_long and (is_stale or self._sized_for != self._replica.position):
+            self._sized_at, self._sized_for = steady_time(), self._replica.position
             self._note_covered(await self._snapshots.latest())
             self.snapshot_bytes = self._replica.snapshot_bytes(self._covered)
             self._due_bytes = max(self._least_bytes, 2 * self.snapshot_bytes)

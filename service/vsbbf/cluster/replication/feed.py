@@ -52,12 +52,18 @@ class Feed:
         self._last_time: float | None = None
         self._last_republished = Position()
         self._created = ""
-        self._has_gap = self._has_doubt = False
+        self._is_subscribed = self._has_gap = self._has_doubt = False
         self._checked_interruptions = 0
         self._checked_until = 0
         """The buffered messages up to this sequence had arrived before the last check."""
 
-    async def on_message(self, republished: Msg) -> None:
+    async def subscribe(self) -> None:
+        """Begin to receive the republished messages, unless that has been done."""
+        if not self._is_subscribed:
+            self._is_subscribed = True
+            await self._connection.subscribe(self._log.live_subject, self._on_message)
+
+    async def _on_message(self, republished: Msg) -> None:
         message, last = from_headers(republished), self._last_republished
         if message.sequence <= last.sequence and message.time != last.time:
             self._has_doubt = True

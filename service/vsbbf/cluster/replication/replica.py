@@ -20,6 +20,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Coroutine
 from contextlib import suppress
 from enum import IntEnum
+from typing import ClassVar
 
 from vsbbf.cluster.jetstream.connection import REQUEST_SECONDS
 from vsbbf.cluster.jetstream.setup import JetStream
@@ -60,6 +61,8 @@ class Replica(ABC):
     A subclass says how to apply a message, and how to save and load its state.
     """
 
+    _REMEDY_IF_REPLACED: ClassVar[str]
+
     def __init__(self, jetstream: JetStream, log: Stream) -> None:
         self.log, self.snapshots, self.backlog = log, Snapshots(jetstream, log), Backlog()
         self.position = Position()
@@ -79,7 +82,6 @@ class Replica(ABC):
         self.applying = asyncio.Lock()
         """While this is held, the state is not in the midst of a change."""
         self._space, self._feed = jetstream.space, Feed(jetstream, log)
-        self._connection = jetstream.connection
         self._ready_at, self._loading_id = 0, ""
         self._advanced = asyncio.Event()
         self._results: dict[bytes, asyncio.Future[object]] = {}
@@ -128,7 +130,6 @@ class Replica(ABC):
         return max(self._feed.known - self.position.sequence, 0)
 
     async def start(self) -> None:
-        await self._connection.subscribe(self.log.live_subject, self._feed.on_message)
         self._following = self.spawn(self._follow())
 
     def stop(self) -> None:
@@ -175,6 +176,10 @@ class Replica(ABC):
             raise ClusterUnavailableError(f"this node had to load {self.log.name} anew")
         return result.result()
 
+    def explain_problem(self) -> str:
+        has_remedy = self.is_loaded and isinstance(self.problem, LogReplacedError)
+        return f"{self.problem}. {self._REMEDY_IF_REPLACED}" if has_remedy else str(self.problem)
+
     def require_following(self) -> None:
         if self.problem or not self.is_loaded:
             cause = self.problem or "it is loading"
@@ -202,9 +207,10 @@ class Replica(ABC):
         return sequence
 
     def _report(self, problem: Error) -> None:
-        if str(problem) != str(self.problem):
-            _logger.error("this node does not follow %s: %s", self.log.name, problem)
+        is_news = str(problem) != str(self.problem)
         self.problem, self.problem_epoch = problem, self.epoch
+        if is_news:
+            _logger.error("this node does not follow %s: %s", self.log.name, self.explain_problem())
         self._wake()
 
     def _clear_missing_data(self) -> None:
@@ -280,6 +286,9 @@ class Replica(ABC):
         self.position, self.epoch = pointer.position, pointer.epoch
         self.backlog.clear()
         self.loads += 1
+        self.delay = None
+        if not pointer.id:
+            await self._feed.subscribe()
         self._ready_at = await self.write(MessageKind.BARRIER, bytes([MessageKind.BARRIER]))
         if self._ready_at <= max(pointer.sequence, reached.sequence):
             raise LogReplacedError
@@ -288,6 +297,8 @@ class Replica(ABC):
         self._feed.expect(self._ready_at)
         await self._feed.check()
         await self.load(pointer)
+        # Not before, since most of what came during a long load would have to be fetched again.
+        await self._feed.subscribe()
         if self.problem:
             _logger.info("this node has loaded %s anew", self.log.name)
         self.is_loaded, self.is_starting_over, self.problem = True, False, None

@@ -39,6 +39,8 @@ _KINDS_OF_KEYS = (MessageKind.INSERT, MessageKind.IMPORTED_HEADER, MessageKind.I
 class ShardReplica(Replica):
     """This is one node's copy of one shard."""
 
+    _REMEDY_IF_REPLACED = "Export the filters from this node, and then restart it"
+
     def __init__(
         self,
         jetstream: JetStream,
@@ -68,6 +70,12 @@ class ShardReplica(Replica):
         if self.position.sequence >= self._mark.position.sequence:
             return self._catalogue.lag_seconds
         return steady_time() - self._current_at
+
+    @property
+    def is_whole(self) -> bool:
+        """Return whether the parts have every key that is known to have been acknowledged."""
+        epoch, position = self._mark
+        return self.is_ready or (epoch == self.epoch and self.has_applied(position.sequence))
 
     async def start(self) -> None:
         await super().start()
@@ -207,7 +215,7 @@ class ShardReplica(Replica):
                 self.start_over(Error(f"{self._catalogue.log.name} is being loaded anew"))
             return
         if self.parts.release_gone(filter_ids):
-            self.compactor.note_removal()
+            self.compactor.tidy_soon()
         if self.is_loaded:
             try:
                 self.parts.allocate_missing(filter_ids)
