@@ -170,3 +170,17 @@ async def test_a_reserve_that_lacks_any_piece_is_filled_up():
         await jetstream.snapshots.purge(".reserve.kept.0")
         await jetstream.space._fill_reserve()
         assert len(await jetstream.snapshots.count_by_tail(".reserve.")) == 6
+
+
+async def test_an_older_snapshot_that_comes_back_does_not_stand_in_for_the_one_that_was_loaded():
+    async with node_with_keys() as node:
+        shard, pointers = node._node._shards[0], []
+        for keys in (OLD, digest_all(["later"])):
+            await node.insert("a", keys)
+            await shard.compactor._take_snapshot(Duty(True, True))
+            pointers.append(await shard.snapshots.latest())
+        shard.start_over(Error("a bug"), at_once=True)
+        assert await all_are_present(node)
+        stored = await shard.snapshots.stored_blobs()
+        assert (await shard.save(pointers[1], stored, "9-a")).id == pointers[1].id
+        assert (await shard.save(pointers[0], stored, "9-b")).id == "9-b"

@@ -1,7 +1,6 @@
 """Nodes that come and go, over good links and bad, and ones that must not join."""
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
+import asyncio
 from contextlib import suppress
 
 import pytest
@@ -13,8 +12,9 @@ from tests.support.wire import problem
 from vsbbf.cluster.jetstream import setup
 from vsbbf.cluster.jetstream.connection import Address
 from vsbbf.cluster.node import Node
-from vsbbf.errors import Error
-from vsbbf_client import Client, UnavailableError
+from vsbbf.cluster.store import ClusterStore
+from vsbbf.errors import ClusterUnavailableError, Error
+from vsbbf.kernel.keys import digest_all
 
 OFTEN = ["--snapshot-after", "50KB"]
 
@@ -97,32 +97,25 @@ def test_a_join_costs_no_more_after_many_queries_and_small_inserts(cluster):
     assert size_bytes < 800_000  # All 3,400 barriers would take 1.2 MB.
 
 
-def test_a_busy_node_leaves_a_link_that_has_gone_dark(cluster):
-    stopping, acknowledged = threading.Event(), []
-
-    def insert(first):
-        with Client(node.url, retries=0) as client:
-            while not stopping.is_set():
-                with suppress(UnavailableError):
-                    client.filter("a").add_many(range(first, first + 30_000))
-                    acknowledged.append(first)
-
-    with TcpLink(cluster.nats.ports[0]) as link, ThreadPoolExecutor(8) as pool:
-        cluster.start()
-        node = cluster.start(*through(link), "--shards", "none")
-        node.client.create("a", capacity=10**6)
-        inserts = [pool.submit(insert, n * 30_000) for n in range(8)]
+async def test_a_node_with_much_to_send_leaves_a_link_that_has_gone_dark(cluster, caplog):
+    with TcpLink(cluster.nats.ports[0]) as link:
+        node = Node(Address([f"nats://127.0.0.1:{link.port}"], "vsbbf"), [0], 1, 1 << 26, 1 << 26)
+        await (store := ClusterStore(node, 9)).open()
         try:
-            wait_until(lambda: len(acknowledged) > 8)
+            await store.create("a", {"capacity": 1000})
             link.go_dark()
-            wait_until(lambda: "the connection to NATS is lost" in node.log)
-            count = len(acknowledged)
-            wait_until(lambda: len(acknowledged) > count)
+            for _ in range(
+                40
+            ):  # That is more than the kernel takes, so the rest waits in the node.
+                await node._connection.publish("nobody", bytes(500_000))
+            async with asyncio.timeout(60):
+                while True:
+                    with suppress(ClusterUnavailableError):
+                        assert all((await store.insert("a", digest_all(["key"]))).added)
+                        break
         finally:
-            stopping.set()
-        assert [each.result() for each in inserts] == [None] * 8
-        assert "connected to NATS again" in node.log
-        node.stop()
+            await store.close()
+    assert "the connection to NATS is lost" in caplog.text
 
 
 def test_mistakes_in_the_flags_are_one_line(cluster):

@@ -175,31 +175,3 @@ def test_a_node_that_has_no_room_for_a_shard_is_not_ready(cluster):
     assert never_absent(small, KEYS)
     roomy.client.filter("a").drop()
     wait_until(lambda: small.http.get("/readyz").is_success)
-
-
-def test_an_older_snapshot_that_comes_back_is_not_taken_for_the_present_one(cluster):
-    def stored():
-        query = {"seq": 1, "next_by_subj": "vsbbf.stored.snapshots.*.shard-0.>"}
-        pointer = {"last_by_subj": "vsbbf.stored.snapshots.pointer.shard-0"}
-        for _ in range(2):
-            yield (message := nats.manage("MSG.GET", "snapshots", **query)["message"])
-            query["seq"] = message["seq"] + 1
-        yield nats.manage("MSG.GET", "snapshots", **pointer)["message"]
-
-    def insert_and_save(keys):
-        subject.add_many(keys)
-        wait_until(lambda: nats.stream("vsbbf-shard-0")["state"]["messages"] == 1)
-
-    cluster.shard_count, nats = 1, cluster.nats
-    first = cluster.start("--snapshot-after", "1KB")
-    subject = first.client.create("a", capacity=5000)
-    insert_and_save(range(3000))
-    older = list(stored())
-    insert_and_save(range(3000, 5000))
-    first.stop()
-    second = cluster.start()
-    for message in older:
-        nats.request(message["subject"], b64decode(message["data"]))
-    third = cluster.start()
-    second.stop()
-    assert never_absent(third, range(5000))
