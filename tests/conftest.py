@@ -3,6 +3,7 @@ import gc
 import inspect
 import itertools
 import os
+import signal
 from contextlib import ExitStack
 from types import SimpleNamespace
 
@@ -53,6 +54,17 @@ def pytest_terminal_summary(terminalreporter):
     reasons = [report.longrepr[2] for report in terminalreporter.stats.get("skipped", [])]
     for line in programs.advice(reasons):
         terminalreporter.write_line(line, yellow=True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def children_receive_signals():
+    """Let the tests interrupt their processes, even under `nohup` or in a script's background.
+
+    Those ignore SIGHUP or SIGINT, and a child inherits that. It does not inherit a handler.
+    """
+    for number in (signal.SIGHUP, signal.SIGINT):
+        if signal.getsignal(number) is signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 @pytest.fixture
