@@ -128,7 +128,7 @@ class JetStream:
             raise Error(f"the stream {self.catalogue.name} is of a later format: upgrade vsbbf")
         if (count := settings.get(_SHARDS_KEY)) != str(len(self.shards)):
             raise Error(
-                f"this cluster has {count} shards, for good: start with --shard-count {count}"
+                f"the first node has fixed the number of shards: start with --shard-count {count}"
             )
         self.has_old_format = settings[_FORMAT_KEY] == "1"
         self.space.copies = catalogue.config["num_replicas"]
