@@ -121,7 +121,7 @@ async def test_a_node_with_much_to_send_leaves_a_link_that_has_gone_dark(cluster
 def test_mistakes_in_the_flags_are_one_line(cluster):
     cluster.start()
     for more, cause in [
-        (["--shard-count", 3], "start with --shard-count 2"),
+        (["--shard-count", 3], "has fixed the number of shards: start with --shard-count 2"),
         (["--shards", "1-2"], "from 0 to 1"),
         (["--follow", "a=redis://b"], "not available in a cluster"),
         (["--cluster", "http://s3cret@a"], "--cluster must be like"),
